@@ -1,0 +1,29 @@
+"""Nonlinear semidefinite optimisation in JAX: minimise f(x) subject to G(x) ⪰ 0 and h(x) = 0."""
+
+from mtnsdp_jax import problems
+from mtnsdp_jax.methods.adaptive import Adaptive
+from mtnsdp_jax.methods.okuno import Okuno
+from mtnsdp_jax.model.variables import Symmetric
+from mtnsdp_jax.solution import History, Residuals, Solution, SolveError
+from mtnsdp_jax.solve import Problem, solve
+from mtnsdp_jax.solver import Solver
+from mtnsdp_jax.state import State
+from mtnsdp_jax.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Adaptive",
+    "History",
+    "Okuno",
+    "Problem",
+    "Residuals",
+    "Solution",
+    "SolveError",
+    "Solver",
+    "State",
+    "Status",
+    "Symmetric",
+    "problems",
+    "solve",
+]

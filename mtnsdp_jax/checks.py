@@ -1,0 +1,35 @@
+"""Checks of plain arguments."""
+
+import numbers
+from typing import Any
+
+import jax
+
+
+def require_64_bits() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "mtnsdp_jax needs JAX's 64-bit mode. Turn it on before creating any array:\n\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def read_number(value: Any, name: str, *, zero: bool = False) -> float:
+    """A concrete number above zero, or from zero on."""
+    try:
+        if isinstance(value, str | bool):
+            raise TypeError
+        number = float(value)
+    except TypeError:
+        raise TypeError(f"{name} is {value!r}. Pass a plain number.") from None
+    if not (number > 0 or (zero and number == 0)):
+        raise ValueError(f"{name} is {value}. Pass a positive number, or None for the default.")
+    return number
+
+
+def read_count(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} is {value!r}. Pass a whole number.")
+    if int(value) < least:
+        raise ValueError(f"{name} is {value}. Pass {least} or more.")
+    return int(value)

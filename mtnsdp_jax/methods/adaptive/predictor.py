@@ -1,0 +1,100 @@
+"""The tangential step, and from how far it can go, the next mu and the next t."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.methods.adaptive.linearise import SHORT, Local
+from mtnsdp_jax.methods.adaptive.memory import Memory
+from mtnsdp_jax.methods.base import Iterate
+from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.system import Delta
+
+_DEEPEST_CUT = 1e-3  # of mu, in one step
+_FINAL_GAP = 0.3  # of the tolerance: a smaller gap would only cost accuracy
+_HOLD = 5.0  # after a poor step, mu is held while the decrement exceeds this many mu
+_FAR = 1.5  # a gain of this many m·mu at one mu shows that mu is too small,
+_RAISE = 3.0  # so it grows by this: a step along a curved boundary gains only a few mu
+_SHIFT_MU = 10.0  # mu keeps its first value until the shift is this far below its unit
+_SHIFT_GAP = 0.01  # for a linear problem the gap stays above this share of <shift, Y>
+_IN_REACH = 1.2  # t goes to zero if the boundary is this many steps away
+_GATE = 10.0  # t waits while the decrement exceeds this many mu
+
+
+class Target(NamedTuple):
+    """Where the centering step aims."""
+
+    mu: Array
+    dt: Array
+    share: Array  # the new gap over the present one
+    final: Array  # whether mu has reached its floor, so that only centering is left
+    relaxation: Blocks  # the D of dt = 1
+    tangent: Delta
+    primal: Array  # how much of the tangent could be taken
+    dual: Array
+
+
+def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
+    memory: Memory = iterate.memory
+    system, t, outcome, m = local.system, memory.t, memory.outcome, max(1, problem.m)
+    relaxation = system.shift_in_frame(memory.attempt.relaxation)
+
+    def follow(whole: Array, last: tuple[Delta, Array, Array, Array]) -> tuple[Any, ...]:
+        """Remove the shift alone, or with it the whole gap and the residuals."""
+        C, D = each(lambda Y: -whole * Y, system.Y), each(lambda D: -t * D, relaxation)
+        delta = local.solve(C, whole * local.r_d, whole * local.h, D)
+        return delta, *system.reach(delta), last[1]
+
+    zero = jnp.zeros(())
+    blank = Delta(jnp.zeros(problem.n), jnp.zeros(problem.p), problem.zeros(), problem.zeros())
+    first = jnp.where(t > 0, 0, 1)
+    tangent, reach, dual_reach, shift_reach = lax.fori_loop(
+        first, 2, follow, (blank, zero, zero, zero)
+    )
+    primal, dual = jnp.minimum(1, reach), jnp.minimum(1, dual_reach)
+
+    gap = cones.trace(system.Y) if problem.m else iterate.mu
+    left = cones.inner(
+        each(lambda dG: cones.add_identity(primal * dG, 1.0), tangent.G),
+        each(lambda Y, dY: Y + dual * dY, system.Y, tangent.Y),
+    )
+    ratio = jnp.clip(left / gap, 0, 1)
+    sigma = ratio**2 * jnp.where(jnp.minimum(primal, dual) < 0.5, 1, ratio)
+    mu = jnp.maximum(sigma, _DEEPEST_CUT) * gap / m
+    if problem.is_linear:  # as in a self-dual embedding, the gap may not outrun the infeasibility
+        owed = _SHIFT_GAP * t * cones.inner(relaxation, system.Y) / m
+        mu = jnp.maximum(mu, jnp.minimum(10 * iterate.mu, owed))
+    else:
+        mu = _safeguard(mu, iterate, local, tangent, m)
+    floor = _FINAL_GAP * iterate.tol * memory.measures.gap_scale / m
+    final = (mu < floor) & (gap / m < 3 * floor)
+    mu = jnp.maximum(mu, jnp.minimum(floor, gap / m))
+    share = jnp.minimum(1, mu * m / gap)
+
+    # t falls in step with mu. While mu is held, it goes half of the way to the boundary.
+    lagging = final & (iterate.report.feasibility > iterate.tol)
+    cut = cones.magnitude(1 - share, 0.9 * lagging, primal / 2)
+    if problem.is_linear:
+        alone = jnp.maximum(cut, shift_reach / 2)
+    else:
+        alone = shift_reach / 2 * (outcome.decrement < _GATE * iterate.mu)
+    cut = jnp.where(mu > 0.9 * iterate.mu, jnp.where(shift_reach > _IN_REACH, 1, alone), cut)
+    dt = -t * jnp.where(reach > _IN_REACH, 1, cut)
+    return Target(mu, dt, share, final, relaxation, tangent, primal, dual)
+
+
+def _safeguard(mu: Array, iterate: Iterate, local: Local, tangent: Delta, m: int) -> Array:
+    """The tangent is blind to curvature, so keep mu in proportion to what is left to gain."""
+    memory: Memory = iterate.memory
+    old, outcome, attempt = iterate.mu, memory.outcome, memory.attempt
+    remaining = (local.r_d + old * local.damping_gradient) @ tangent.x / m
+    infeasible = ~attempt.warm * attempt.mu * jnp.minimum(1, _SHIFT_MU * memory.measures.shift)
+    poor = (local.regularisation > 0) | (outcome.length < SHORT)
+    held = poor * jnp.where(outcome.decrement > _HOLD * old, old, old / 2)
+    mu = cones.magnitude(mu, remaining, infeasible, held)
+    return jnp.where(
+        mu < old, mu, jnp.where(outcome.gain_at_mu > _FAR * m * old, _RAISE * old, old)
+    )

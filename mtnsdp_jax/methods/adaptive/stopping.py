@@ -1,0 +1,135 @@
+"""The residuals of the user's own problem, and the decision to stop or to restart."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.methods.adaptive.memory import Measures, Memory, Progress, variable_sizes
+from mtnsdp_jax.methods.base import Grade, Iterate, Report
+from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.model.functions import Values
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import each, magnitude
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.status import Status
+
+# Terms that cancel inside a residual count towards its scale with this weight, and may loosen its
+# test by at most _LOOSEST.
+_CANCELLING = 1e-4
+_LOOSEST = 100.0
+
+_CENTRED = 10.0  # times tol: the off-centre measure that makes x and Y as good as f
+_POLISH = 3  # further steps that may be spent on reaching it
+_UNBOUNDED = 1e13  # the fall of f, over its unit
+_CERTAIN, _LIKELY = 1e-8, 1e-3  # Farkas ratios that end an attempt, and that explain a stall
+_PATIENCE, _PATIENCE_NEAR = 15, 5  # steps without progress
+_PROGRESS = 0.9
+
+
+def measure(
+    problem: FlatProblem, point: Point, values: Values, memory: Memory, tol: Array
+) -> tuple[Report, Measures]:
+    """Each residual is relative to its own terms, with a floor of its unit or 1, whichever is less.
+
+    So small units tighten a test, and large ones never loosen it beyond the usual 1 + |terms|.
+    """
+    (x, Y, z, _), attempt, outcome = point, memory.attempt, memory.outcome
+    fun, G, h = values
+    from_f, from_G, from_h = problem.gradient_terms(x, Y, z)
+    r_d = from_f + from_G + from_h
+    floor = jnp.minimum(1, attempt.f_unit)
+    usual = jnp.maximum(magnitude(from_f, from_G, from_h), floor)
+    uncancelled = lax.cond(
+        magnitude(r_d) <= _LOOSEST**2 * tol * usual,  # further off, it would decide nothing
+        lambda: magnitude(problem.adjoint(x, each(lambda Y: Y * _signs(Y), Y))),
+        lambda: jnp.zeros(()),
+    )
+    cancelling = jnp.maximum(1e-2 * uncancelled, _CANCELLING * outcome.gradient_rounding)
+    stationarity = magnitude(r_d) / _loosened(usual, cancelling)
+
+    units = each(lambda unit: jnp.minimum(1, unit), attempt.G_units)
+    shift = memory.t * cones.largest(each(jnp.divide, attempt.relaxation, units))
+    h_scale = _loosened(jnp.minimum(1, attempt.h_units), _CANCELLING * outcome.h_rounding)
+    feasibility = jnp.maximum(shift, magnitude(h / h_scale))
+
+    S, gap = point.slack(G), cones.inner(G, Y)
+    terms = jnp.abs(from_f) @ jnp.abs(x) + cones.inner(each(jnp.abs, G), each(jnp.abs, Y))
+    # |f| counts only as far as the terms bear it out, or a constant in f would loosen the test.
+    gap_scale = jnp.maximum(floor, jnp.minimum(jnp.abs(fun), terms))
+    gap_scale = jnp.maximum(
+        gap_scale, jnp.minimum(_CANCELLING * terms, _LOOSEST * (floor + jnp.abs(fun)))
+    )
+    complementarity = jnp.maximum(cones.inner(S, Y), jnp.abs(gap)) / gap_scale
+
+    products = each(lambda S, Y: jnp.sqrt(jnp.sum(cones.matmul(S, Y) ** 2)), S, Y)
+    excess = z @ h - gap
+    farkas = jnp.where(excess > 0, jnp.abs(from_G + from_h) @ variable_sizes(x) / excess, jnp.inf)
+    kkt = magnitude(stationarity, feasibility, complementarity)
+    return (
+        Report(fun, stationarity, feasibility, complementarity, kkt),
+        Measures(
+            values,
+            from_f,
+            r_d,
+            gap_scale,
+            terms,
+            shift,
+            cones.largest(products) / gap_scale,
+            farkas,
+        ),
+    )
+
+
+def _signs(Y: Array) -> Array:
+    """A fixed symmetric pattern of signs, which undoes a cancellation inside JG* Y."""
+    index = 1.0 + jnp.arange(Y.shape[-1])
+    return jnp.where(jnp.floor(0.618 * index * index[:, None]) % 2 == 0, 1.0, -1.0)
+
+
+def _loosened(usual: Array, cancelling: Array) -> Array:
+    return jnp.clip(cancelling, usual, _LOOSEST * usual)
+
+
+def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
+    """Record the point, then end the run, call for a restart, or let it go on."""
+    memory: Memory = iterate.memory
+    report, tol, measures, attempt = iterate.report, iterate.tol, memory.measures, memory.attempt
+    fallen = report.fun < attempt.fun - _UNBOUNDED * attempt.f_unit
+    unbounded = fallen & (report.feasibility <= _LOOSEST * tol)
+    eligible = ~memory.outcome.saddle & ~unbounded
+    iterate = iterate.recorded(eligible, measures.off_centre, force=unbounded)
+    progress, grade = _progress(problem, iterate), iterate.best.grade
+
+    centred = eligible & (report.kkt <= tol) & (measures.off_centre <= _CENTRED * tol)
+    iterate = iterate.ended(centred | (progress.polished > _POLISH), Status.SOLVED)
+    iterate = iterate.ended(unbounded, Status.UNBOUNDED)
+
+    near = grade <= Grade.NEAR
+    patience = jnp.where(near, _PATIENCE_NEAR, _PATIENCE * (1 + problem.is_linear))
+    certain = (report.feasibility > tol) & (measures.farkas < _CERTAIN)
+    stuck = certain | (progress.idle > patience) | ~jnp.isfinite(report.kkt + memory.outcome.length)
+    # Another start can help only if the verdict is local, or if the start was a warm one.
+    final = (certain & (problem.constraint_degree <= 1)) | problem.is_linear
+    give_up = stuck & (near | (attempt.number >= restarts) | (final & ~attempt.warm))
+    infeasible = (grade == Grade.INFEASIBLE) & (progress.farkas < _LIKELY)
+    iterate = iterate.ended(give_up, jnp.where(infeasible, Status.INFEASIBLE, Status.STALLED))
+    return iterate._replace(memory=memory._replace(progress=progress._replace(restart=stuck)))
+
+
+def _progress(problem: FlatProblem, iterate: Iterate) -> Progress:
+    memory: Memory = iterate.memory
+    report, old, outcome = iterate.report, memory.progress, memory.outcome
+    feasible = report.feasibility <= iterate.tol
+    advanced = report.kkt < _PROGRESS * old.kkt
+    advanced |= ~feasible & (report.feasibility < _PROGRESS * old.feasibility)
+    if not problem.is_linear:  # a nonconvex descent need not lower any residual for a long while
+        gained = outcome.gain > jnp.maximum(1e-6 * memory.measures.gap_scale, 1e-2 * iterate.mu)
+        advanced |= gained & (feasible | ((memory.t > 0) & (outcome.dt == 0)))
+    return old._replace(
+        idle=jnp.where(advanced, 0, old.idle + 1),
+        kkt=jnp.where(advanced, jnp.minimum(old.kkt, report.kkt), old.kkt),
+        feasibility=jnp.where(
+            advanced, jnp.minimum(old.feasibility, report.feasibility), old.feasibility
+        ),
+        polished=old.polished + (iterate.best.grade == Grade.CONVERGED),
+        farkas=jnp.where(feasible, old.farkas, jnp.fmin(old.farkas, memory.measures.farkas)),
+    )

@@ -1,0 +1,144 @@
+"""What every method takes and returns."""
+
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.status import Cause, Status
+
+T = TypeVar("T")
+
+# The residual that counts as near a KKT point, unless ten times the tolerance is more.
+_NEAR = 1e-5
+
+
+class Grade(IntEnum):
+    """The classes of points, best first."""
+
+    CONVERGED = 0
+    NEAR = 1
+    FEASIBLE = 2
+    INFEASIBLE = 3
+
+
+class Guess(NamedTuple):
+    """Where to start. The multipliers are None unless the start is warm."""
+
+    x: Array
+    Y: Blocks | None
+    z: Array | None
+
+
+class Report(NamedTuple):
+    """How good a point is, by the method's own measures."""
+
+    fun: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    kkt: Array  # what the tolerance bounds
+
+
+class Move(NamedTuple):
+    """How the last step went."""
+
+    tangential_length: Array
+    centering_length: Array
+    regularisation: Array
+    halfway: Array  # x at the end of the tangential step
+
+
+class Best(NamedTuple):
+    """The point that the run returns. Within a grade, a lower score is better."""
+
+    point: Point
+    mu: Array
+    report: Report
+    grade: Array
+    score: Array
+
+
+class Iterate(NamedTuple):
+    point: Point
+    mu: Array
+    tol: Array
+    report: Report
+    move: Move
+    best: Best
+    newton_solves: Array
+    status: Array
+    cause: Array
+    memory: Any  # the method's own
+
+    @classmethod
+    def first(cls, point: Point, mu: Any, tol: Array, report: Report, memory: Any) -> "Iterate":
+        mu, zero = jnp.array(mu, float), jnp.zeros(())
+        # The start is never certified: no Newton system has yet shown that it is no saddle.
+        best = Best(point, mu, report, *_rank(report, tol, False, zero))
+        count, status, cause = (jnp.int32(code) for code in (0, Status.RUNNING, Cause.NONE))
+        move = Move(zero, zero, zero, point.x)
+        return cls(point, mu, tol, report, move, best, count, status, cause, memory)
+
+    def recorded(self, eligible: Any, score: Array, force: Any = False) -> "Iterate":
+        """Keep the point if it is the best so far. Only an `eligible` one can count as converged.
+
+        Converged points are ranked by `score`, near ones by their KKT error, feasible ones by f,
+        and the rest by their violation.
+        """
+        old = self.best
+        new = Best(self.point, self.mu, self.report, *_rank(self.report, self.tol, eligible, score))
+        better = (new.grade < old.grade) | ((new.grade == old.grade) & (new.score <= old.score))
+        return self._replace(best=choose(force | (better & jnp.isfinite(new.report.fun)), new, old))
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING
+
+    def ended(self, condition: Any, status: Any, cause: Any = Cause.NONE) -> "Iterate":
+        """End the run if the condition holds and nothing has ended it before."""
+        now = self.running & condition
+        return self._replace(
+            status=jnp.where(now, jnp.asarray(status, jnp.int32), self.status),
+            cause=jnp.where(now, jnp.asarray(cause, jnp.int32), self.cause),
+        )
+
+
+def _rank(report: Report, tol: Array, eligible: Any, score: Array) -> tuple[Array, Array]:
+    grade, measure = jnp.int32(Grade.INFEASIBLE), report.feasibility
+    for holds, better, value in (
+        (report.feasibility <= tol, Grade.FEASIBLE, report.fun),
+        (eligible & (report.kkt <= jnp.maximum(_NEAR, 10 * tol)), Grade.NEAR, report.kkt),
+        (eligible & (report.kkt <= tol), Grade.CONVERGED, score),
+    ):
+        grade, measure = (
+            jnp.where(holds, jnp.int32(better), grade),
+            jnp.where(holds, value, measure),
+        )
+    return grade, measure
+
+
+class Method(Protocol):
+    """The options of a method, with its steps. The loop knows no more than this."""
+
+    default_tol: ClassVar[float]
+    default_max_steps: ClassVar[int]
+
+    def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate: ...
+
+    def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
+        """Evaluate again what the iterate remembers of the problem, whose data may have changed."""
+
+    def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate: ...
+    def centering_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate: ...
+    def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate: ...
+
+
+def choose(condition: Any, first: T, second: T) -> T:
+    """`jnp.where` over two PyTrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)

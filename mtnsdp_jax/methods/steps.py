@@ -1,0 +1,92 @@
+"""The tangential and centering steps of the paper's Algorithm 1."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.newton import cones, lu
+from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton.system import Delta, NewtonSystem, Point
+from mtnsdp_jax.status import Cause, Status
+
+_SHORTEST = 1e-16  # a shorter step than this moves nothing
+
+
+def tangential_step(problem: FlatProblem, iterate: Iterate, longest: Array, beta: float) -> Iterate:
+    """Follow the central path's tangent, and shrink mu by as much as the step allows."""
+    system = problem.newton_system(iterate.point)
+    C = tuple(cones.add_identity(zero, -iterate.mu) for zero in problem.zeros())
+    step, _ = _solve(system, iterate.point, C, jnp.zeros(problem.n), jnp.zeros(problem.p))
+    length = _backtrack_into_cone(problem, iterate.point, step, longest, beta)
+    iterate = take(iterate, system, step, length)
+    move = iterate.move._replace(tangential_length=length, halfway=iterate.point.x)
+    return iterate._replace(mu=(1 - length) * iterate.mu, move=move)
+
+
+def centering_step(problem: FlatProblem, iterate: Iterate, beta: float) -> Iterate:
+    """Take a Newton step towards the central path at the present mu."""
+    system = problem.newton_system(iterate.point)
+    step, _ = centering_direction(problem, system, iterate)
+    length = _backtrack_into_cone(problem, iterate.point, step, jnp.ones(()), beta)
+    iterate = take(iterate, system, step, length)
+    return iterate._replace(move=iterate.move._replace(centering_length=length))
+
+
+def centering_direction(
+    problem: FlatProblem, system: NewtonSystem, iterate: Iterate
+) -> tuple[Point, Delta]:
+    x, Y, z, _ = iterate.point
+    r_d = sum(problem.gradient_terms(x, Y, z), jnp.zeros(()))
+    return _solve(system, iterate.point, system.centering_target(iterate.mu), r_d, problem.h(x))
+
+
+def _solve(
+    system: NewtonSystem, point: Point, C: cones.Blocks, r_d: Array, r_p: Array
+) -> tuple[Point, Delta]:
+    """A Newton step, in the problem's terms and in the frame. A whole step removes the shift."""
+    shift = each(jnp.negative, point.shift)
+    D = system.shift_in_frame(shift)
+    delta = system.solve(lu.factorise(system), C, r_d, r_p, D, passes=2)
+    return Point(delta.x, system.out_of_frame(delta.Y), delta.z, shift), delta
+
+
+def take(iterate: Iterate, system: NewtonSystem, step: Point, length: Array) -> Iterate:
+    """Move along a step. If it is not finite, stay and end the run."""
+    finite = cones.all_finite(step)
+    iterate = iterate._replace(
+        point=choose(finite, iterate.point.moved(step, length), iterate.point),
+        newton_solves=iterate.newton_solves + 1,
+    )
+    differentiable = cones.all_finite((system.H, system.Jh, system.B))
+    iterate = iterate.ended(~differentiable, Status.NONFINITE, Cause.DERIVATIVE)
+    return iterate.ended(~finite, Status.STALLED, Cause.SINGULAR)
+
+
+def backtrack(
+    accept: Callable[[Array], Array], longest: Array, factor: float, shortest: float
+) -> Array:
+    """The first of longest, longest·factor, … that is accepted, or zero."""
+
+    def trial(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        length, _ = carry
+        accepted = accept(length)
+        return jnp.where(accepted, length, factor * length), accepted
+
+    length, accepted = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] > shortest), trial, (longest, jnp.array(False))
+    )
+    return jnp.where(accepted, length, 0.0)
+
+
+def _backtrack_into_cone(
+    problem: FlatProblem, point: Point, step: Point, longest: Array, beta: float
+) -> Array:
+    def inside(length: Array) -> Array:
+        trial = point.moved(step, length)
+        f, G, h = problem.values(trial.x)
+        return cones.is_interior((*trial.slack(G), *trial.Y)) & cones.all_finite((f, h))
+
+    return backtrack(inside, jnp.where(cones.all_finite(step), longest, 0.0), beta, _SHORTEST)

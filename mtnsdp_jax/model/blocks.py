@@ -1,0 +1,99 @@
+"""The results of G, a PyTree, as stacks of real symmetric blocks: one stack for each order."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import keystr
+
+from mtnsdp_jax.model.leaves import Leaf, split
+from mtnsdp_jax.newton.cones import Blocks
+
+
+@dataclass(frozen=True)
+class BlockLeaf(Leaf):
+    """One result of G. Scalar inequalities are blocks of order 1."""
+
+    @property
+    def order(self) -> int:
+        return self.shape[-1] if len(self.shape) > 1 else 1
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape) // max(1, self.order**2)
+
+    def stack(self, array: Array) -> Array:
+        return array.reshape(self.count, self.order, self.order)
+
+
+@dataclass(frozen=True)
+class BlockLayout:
+    """Which stack each result of G joins."""
+
+    tree: Any
+    leaves: tuple[BlockLeaf, ...]
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """For each stack, the numbers of its leaves."""
+        orders = sorted({leaf.order for leaf in self.leaves if leaf.count})
+        return [
+            [i for i, leaf in enumerate(self.leaves) if leaf.order == order and leaf.count]
+            for order in orders
+        ]
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The count and the order of the blocks in each stack."""
+        return [
+            (sum(self.leaves[i].count for i in group), self.leaves[group[0]].order)
+            for group in self.groups
+        ]
+
+    def pack(self, arrays: Sequence[Array]) -> Blocks:
+        """The stacks, as they come: they are symmetric if the arrays are."""
+        return tuple(
+            jnp.concatenate([self.leaves[i].stack(arrays[i]) for i in group])
+            for group in self.groups
+        )
+
+    def unpack(self, stacks: Blocks) -> Any:
+        arrays = [jnp.zeros(leaf.shape) for leaf in self.leaves]
+        for group, stack in zip(self.groups, stacks, strict=False):
+            parts = split(stack, [self.leaves[i].count for i in group])
+            for i, part in zip(group, parts, strict=True):
+                arrays[i] = part.reshape(self.leaves[i].shape)
+        return self.tree.unflatten(arrays)
+
+
+def read_blocks(shapes: Any) -> BlockLayout:
+    """Lay out a result of G, given as a PyTree of shapes."""
+    if _looks_like_a_matrix(shapes):
+        raise TypeError(
+            "G returns a square list of lists. Wrap it in jnp.array to make a matrix inequality, "
+            "or return one flat list for elementwise inequalities."
+        )
+    nodes, tree = jax.tree.flatten_with_path(shapes)
+    for path, node in nodes:
+        name = f"G(x){keystr(path)}"
+        if node.ndim > 3 or (node.ndim > 1 and node.shape[-1] != node.shape[-2]):
+            raise ValueError(
+                f"{name} has shape {node.shape}. Return a square matrix, a stack of shape "
+                "(k, m, m), or ravel it for elementwise inequalities."
+            )
+        if jnp.iscomplexobj(node):
+            raise TypeError(f"{name} is complex. Return a real array.")
+    return BlockLayout(tree, tuple(BlockLeaf(node.shape, False) for _, node in nodes))
+
+
+def _looks_like_a_matrix(shapes: Any) -> bool:
+    def is_row(row: Any) -> bool:
+        scalars = isinstance(row, list) and all(getattr(e, "shape", None) == () for e in row)
+        return scalars and len(row) == len(shapes)
+
+    return isinstance(shapes, list) and len(shapes) > 1 and all(map(is_row, shapes))

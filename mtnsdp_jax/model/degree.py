@@ -1,0 +1,58 @@
+"""The polynomial degree of a program in its variables, read from the jaxpr."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+# Linear in all their float operands together.
+_LINEAR = frozenset(
+    """add add_any sub neg conj real imag complex copy copy_p convert_element_type reshape squeeze
+    expand_dims broadcast_in_dim transpose rev slice dynamic_slice dynamic_update_slice concatenate
+    stack unstack split tile pad gather scatter scatter-add scatter-sub select_n reduce_sum cumsum
+    fft bcoo_todense bcoo_transpose""".split()  # noqa: SIM905
+)
+# Linear in each float operand apart.
+_MULTILINEAR = frozenset(
+    {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+)
+
+
+def degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
+    """Bound each output's degree, given each input's. Infinity means not known to be polynomial."""
+    known: dict[Any, float] = dict.fromkeys(jaxpr.constvars, 0)
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[float]:
+        return [0 if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if equation.primitive.name == "jit":
+            results = degrees(equation.params["jaxpr"].jaxpr, operands)
+        else:
+            results = [_degree(equation, operands)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _degree(equation: JaxprEqn, operands: list[float]) -> float:
+    name = equation.primitive.name
+    if not any(operands):
+        return 0
+    dtypes = (getattr(result.aval, "dtype", bool) for result in equation.outvars)
+    if not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
+        return math.inf  # an index or a condition that depends on x, and so all that it selects
+    if name in _LINEAR:
+        return max(operands)
+    if name in _MULTILINEAR:
+        return sum(operands)
+    if name == "div" and not operands[1]:
+        return operands[0]
+    if name == "square":
+        return 2 * operands[0]
+    if name == "integer_pow" and equation.params["y"] > 0:
+        return equation.params["y"] * operands[0]
+    return math.inf

@@ -1,0 +1,70 @@
+"""Faults of the input that show only in the values of the functions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.leaves import adjoint
+from mtnsdp_jax.model.variables import ASYMMETRY, Layout
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.status import Cause
+
+_PROBE = 0.1  # how far from x symmetry is also tested, relative to x
+_ROUNDING = 1e-11  # the asymmetry that a block's largest entry may leave in any other
+_NUDGE = 1e-8  # how far a start moves off a point where a derivative is undefined
+
+
+def _near(x: Array, distance: float) -> Array:
+    return x + distance * jnp.maximum(jnp.abs(x), 1) * cones.noise(x.size, seed=1)
+
+
+def asymmetric_entries(functions: Functions, x: Array) -> dict[int, Array]:
+    """For each matrix that G returns, the entries that differ from their mirror, at or near x."""
+
+    def differs(values: Array) -> Array:
+        sizes = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=0)
+        roots = jnp.sqrt(cones.diagonal(sizes))
+        allowed = ASYMMETRY * jnp.maximum(sizes, roots[..., None] * roots[..., None, :])
+        allowed += _ROUNDING * jnp.max(sizes, axis=(-2, -1), keepdims=True, initial=0)
+        return jnp.any(jnp.abs(values - adjoint(values)) > allowed, axis=0)
+
+    leaves = jax.vmap(functions.G_leaves)(jnp.stack([x, _near(x, _PROBE)]))
+    return {i: differs(values) for i, values in enumerate(leaves) if values.ndim > 2}
+
+
+def is_asymmetric(functions: Functions, x: Array) -> Array:
+    return cones.total(asymmetric_entries(functions, x).values()) > 0
+
+
+def describe_asymmetry(functions: Functions, x: Array) -> str:
+    """Name the first entry that is not symmetric."""
+    blocks = functions.model.blocks
+    masks = {i: np.asarray(mask) for i, mask in asymmetric_entries(functions, x).items()}
+    leaf = next(i for i, mask in masks.items() if mask.any())
+    *stack, row, column = (int(i) for i in np.argwhere(masks[leaf])[0])
+    name = Layout(blocks.tree, blocks.leaves).names[leaf]
+    return (
+        f"G(x){name} is not symmetric at or near x0: entry {[*stack, row, column]} differs from "
+        f"entry {[*stack, column, row]}. Return (M + M.T) / 2, or mark the matrix variable with "
+        "Symmetric."
+    )
+
+
+def undefined_function(functions: Functions, x: Array) -> Array:
+    """The `Cause` that names the first of f, G and h that is not finite at x, if any."""
+    flags = [~cones.all_finite(value) for value in functions.values(x)]
+    return jnp.select(flags, [Cause.F, Cause.G, Cause.H], Cause.NONE)
+
+
+def nudge_off_kinks(functions: Functions, x: Array) -> Array:
+    """Move a little if autodiff fails at x, as it does at zero for the smooth norm(x)**3."""
+    if functions.degree < math.inf:
+        return x
+    gradient = jax.grad(lambda x: cones.total(jax.tree.leaves(functions.values(x))))
+    derivatives = jax.jvp(gradient, (x,), (cones.noise(x.size),))
+    stay = cones.all_finite(derivatives) | ~cones.all_finite(functions.values(x))
+    return jnp.where(stay, x, _near(x, _NUDGE))

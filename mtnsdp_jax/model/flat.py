@@ -1,0 +1,109 @@
+"""The flat problem: the functions, and their derivatives by autodiff."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.newton import cones, directions
+from mtnsdp_jax.newton.cholesky import DenseMatrix
+from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.newton.dense import DenseJacobian
+from mtnsdp_jax.newton.directions import Direction, Scaling
+from mtnsdp_jax.newton.system import NewtonSystem, Point
+from mtnsdp_jax.newton.terms import Term, assemble
+
+
+class Hoisted(NamedTuple):
+    """The derivatives that do not depend on the point, with None for those that do."""
+
+    JG: dict[int, DenseJacobian]
+    Jh: Array | None
+    H: Array | None
+
+
+class FlatProblem(Functions):
+    """What a method sees of a problem."""
+
+    def __init__(
+        self, model: Model, data: Data, direction: Direction, hoisted: Hoisted | None = None
+    ) -> None:
+        super().__init__(model, data)
+        self.direction = direction
+        self.hoisted = self._hoist() if hoisted is None else hoisted
+
+    def _hoist(self) -> Hoisted:
+        x = jnp.zeros(self.n)
+        affine = [stack for stack, degree in enumerate(self.G_degrees) if degree <= 1]
+        quadratic = self.f_degree <= 2 and self.constraint_degree <= 1
+        return Hoisted(
+            self._G_jacobians(x, affine),
+            self._h_jacobian(x) if self.h_degree <= 1 else None,
+            self._hessian(x, self.zeros(), jnp.zeros(self.p)) if quadratic else None,
+        )
+
+    def _G_jacobians(self, x: Array, stacks: list[int]) -> dict[int, DenseJacobian]:
+        def chosen(x: Array) -> dict[int, Array]:
+            return {stack: G for stack, G in enumerate(self.G(x)) if stack in stacks}
+
+        columns = jax.vmap(lambda d: jax.jvp(chosen, (x,), (d,))[1], out_axes=1)(jnp.eye(self.n))
+        return {stack: DenseJacobian(array) for stack, array in columns.items()}
+
+    def _h_jacobian(self, x: Array) -> Array:
+        if not self.p:
+            return jnp.zeros((0, self.n))
+        return (jax.jacrev if self.p < self.n else jax.jacfwd)(self.h)(x)
+
+    def _hessian(self, x: Array, Y: Blocks, z: Array) -> Array:
+        return jax.hessian(self.lagrangian)(x, Y, z)
+
+    def adjoint(self, x: Array, Y: Blocks) -> Array:
+        """JG* Y. A stored Jacobian is faster than a reverse pass through G."""
+        stored = self.hoisted.JG
+
+        def rest(x: Array) -> Array:
+            return cones.total(G * Y[i] for i, G in enumerate(self.G(x)) if i not in stored)
+
+        return jax.grad(rest)(x) + sum(JG.adjoint(Y[i], self.n) for i, JG in stored.items())
+
+    def gradient_terms(self, x: Array, Y: Blocks, z: Array) -> tuple[Array, Array, Array]:
+        """∇f, −JG* Y and Jhᵀ z, whose sum is the gradient of the Lagrangian."""
+        return jax.grad(self.f)(x), -self.adjoint(x, Y), jax.vjp(self.h, x)[1](z)[0]
+
+    def Jh(self, x: Array) -> Array:
+        """The Jacobian of h, one row an equality."""
+        return self._h_jacobian(x) if self.hoisted.Jh is None else self.hoisted.Jh
+
+    def penalty(self, Jh: Array, weights: Array) -> list[Term]:
+        """Jhᵀ diag(weights) Jh."""
+        return [Jh.T * weights @ Jh] if self.p else []
+
+    def matrix(self, parts: list[Term]) -> DenseMatrix:
+        """The sum of the terms, ready to be factorised."""
+        return DenseMatrix(assemble(parts, self.n), self.direction is not None)
+
+    def scalings(self, point: Point, G: Blocks) -> tuple[Scaling, ...]:
+        """The frame of each stack, for the chosen direction."""
+
+        def scale(stack: int, S: Array, Y: Array) -> Scaling:
+            return directions.scale(S, Y, self.direction, self.scaling_matrix(stack, S, Y))
+
+        return cones.each(scale, range(len(self.shapes)), point.slack(G), point.Y)
+
+    def newton_system(
+        self, point: Point, scalings: tuple[Scaling, ...] | None = None
+    ) -> NewtonSystem:
+        """Linearise at a point."""
+        x, Y, z, _ = point
+        scalings = self.scalings(point, self.G(x)) if scalings is None else scalings
+        varying = [stack for stack in range(len(scalings)) if stack not in self.hoisted.JG]
+        JG = self.hoisted.JG | self._G_jacobians(x, varying)
+        return NewtonSystem(
+            H=self._hessian(x, Y, z) if self.hoisted.H is None else self.hoisted.H,
+            JG=tuple(JG[stack].operator(scaling, self.n) for stack, scaling in enumerate(scalings)),
+            Jh=self.Jh(x),
+            scalings=scalings,
+        )

@@ -1,0 +1,82 @@
+"""f, G and h as functions of one real vector."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.model.bounds import Box
+from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import Blocks
+
+
+class Values(NamedTuple):
+    f: Array
+    G: Blocks
+    h: Array
+
+
+class Functions:
+    """A model with its data. Bounds, if there are any, are the last stack of G."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self.data = model, data
+        self.box = Box.pack(model.variables, data.lower, data.upper)
+        self.n = model.variables.size
+        self.p = model.equalities.size
+        self.shapes = model.blocks.shapes
+        self.f_degree = model.degrees(model.f)[0]
+        self.h_degree = max(model.degrees(model.h), default=0)
+        leaves = model.degrees(model.G)
+        self.G_degrees = [max(leaves[i] for i in group) for group in model.blocks.groups]
+        if self.box.sides:
+            self.shapes.append((self.n * len(self.box.sides), 1))
+            self.G_degrees.append(1)
+        self.m = sum(count * order for count, order in self.shapes)
+        self.constraint_degree = max([self.h_degree, *self.G_degrees])
+        self.degree = max(self.f_degree, self.constraint_degree)
+        self.is_linear = self.degree <= 1
+
+    def _inputs(self, x: Array) -> list[Array]:
+        return [*self.data.args, *self.model.variables.arrays(self.box.fix(x))]
+
+    def f(self, x: Array) -> Array:
+        return self.model.f(self.data.captured.f, *self._inputs(x))[0]
+
+    def G_leaves(self, x: Array) -> list[Array]:
+        """The results of G as the user returned them."""
+        return self.model.G(self.data.captured.G, *self._inputs(x))
+
+    def G(self, x: Array) -> Blocks:
+        stacks = cones.each(cones.symmetrise, self.model.blocks.pack(self.G_leaves(x)))
+        return (*stacks, self.box.slacks(x)[:, None, None]) if self.box.sides else stacks
+
+    def h(self, x: Array) -> Array:
+        return self.model.equalities.pack(self.model.h(self.data.captured.h, *self._inputs(x)))
+
+    def values(self, x: Array) -> Values:
+        return Values(self.f(x), self.G(x), self.h(x))
+
+    def lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
+        return self.f(x) - cones.inner(self.G(x), Y) + self.h(x) @ z
+
+    def scaling_matrix(self, stack: int, G: Array, Y: Array) -> Array | None:
+        """The user's own P for each block of a stack, if there is one."""
+        if stack >= len(self.model.scalings) or (program := self.model.scalings[stack]) is None:
+            return None
+        constants = self.data.captured.scalings[stack]
+        assert constants is not None
+        return jax.vmap(lambda G, Y: program(constants, G, Y)[0])(G, Y)
+
+    def curvature(self, x: Array, dx: Array) -> tuple[Blocks, Array]:
+        """The second derivatives of G and h along dx."""
+
+        def slope(x: Array) -> tuple[Blocks, Array]:
+            return jax.jvp(lambda x: (self.G(x), self.h(x)), (x,), (dx,))[1]
+
+        return jax.jvp(slope, (x,), (dx,))[1]
+
+    def zeros(self) -> Blocks:
+        return tuple(jnp.zeros((count, order, order)) for count, order in self.shapes)

@@ -1,0 +1,126 @@
+"""A user's function as a jaxpr, parted from the numbers that it closes over.
+
+Two functions that differ only in such numbers give equal programs, so they share a compiled solver.
+A function whose globals changed gives new constants, so it never sees stale data.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+
+class Constants(NamedTuple):
+    """What a function closes over. Its scalars travel as one array, which is cheaper to pass."""
+
+    arrays: tuple[Any, ...]
+    scalars: Any
+
+
+@dataclass(frozen=True)
+class Program:
+    """A traced function. Its jaxpr takes the arrays, the scalars, then the function's inputs."""
+
+    key: Hashable = field(repr=False)
+    jaxpr: Jaxpr = field(compare=False, repr=False)
+    scalar_count: int
+
+    def __call__(self, constants: Constants, *inputs: Any) -> list[Array]:
+        count = self.scalar_count
+        scalars = jnp.unstack(jnp.asarray(constants.scalars)) if count else ()
+        return jax.core.eval_jaxpr(self.jaxpr, (), *constants.arrays, *scalars, *inputs)
+
+
+def trace(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Constants, Any]:
+    """Trace `function`; the last result is its output, as a PyTree of shapes."""
+    # JAX caches traces by function identity, which would hide a changed global.
+    closed, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
+    jaxpr = closed.jaxpr
+    scalars: dict[Var, float] = {}
+    equations = [_hoist_scalars(equation, scalars) for equation in jaxpr.eqns]
+    hoisted = Jaxpr(
+        [],
+        [*jaxpr.constvars, *scalars, *jaxpr.invars],
+        jaxpr.outvars,
+        equations,
+        jaxpr.effects,
+        jaxpr.debug_info._replace(arg_names=None),
+    )
+    arrays = tuple(c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts)
+    constants = Constants(arrays, np.array(list(scalars.values()), float))
+    return Program(_fingerprint(hoisted), hoisted, len(scalars)), constants, shapes
+
+
+def _hoist_scalars(equation: JaxprEqn, scalars: dict[Var, float]) -> JaxprEqn:
+    """Turn the equation's float literals into new inputs, recorded in `scalars`."""
+
+    def hoist(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+            return atom
+        variable = Var(atom.aval)
+        scalars[variable] = float(atom.val)
+        return variable
+
+    return equation.replace(invars=[hoist(atom) for atom in equation.invars])
+
+
+def _fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """A value that is equal for two jaxprs only if they compute the same."""
+    numbers: dict[Var, int] = {}
+
+    def name(atoms: Sequence[Any]) -> Hashable:
+        return tuple(
+            _freeze(np.asarray(atom.val))
+            if isinstance(atom, Literal)
+            else numbers.setdefault(atom, len(numbers))
+            for atom in atoms
+        )
+
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return (
+        name(inputs),
+        tuple(str(variable.aval) for variable in inputs),
+        tuple((e.primitive, _parameters(e), name(e.invars), name(e.outvars)) for e in jaxpr.eqns),
+        name(jaxpr.outvars),
+    )
+
+
+def _parameters(equation: JaxprEqn) -> Hashable:
+    parameters = equation.params
+    if not equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
+        return _freeze(tuple(sorted(parameters.items())))
+    if parameters.get("num_consts"):
+        # The derivative rule is traced later, with its own copy of what it closes over.
+        return object()
+    # The rules are wrapped anew by every trace, so know them by where they were defined.
+    rules = (getattr(value, "debug_info", None) for value in parameters.values())
+    return _freeze(parameters["call_jaxpr"]), tuple(r.func_src_info for r in rules if r)
+
+
+def _freeze(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(_freeze(_contents(c)) for c in value.consts)
+    if isinstance(value, Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, tuple | list):
+        return tuple(_freeze(item) for item in value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _contents(constant: Any) -> Any:
+    """The values of a nested constant, or a stand-in that equals nothing if they are hidden."""
+    try:
+        return np.asarray(constant)
+    except TypeError:
+        return object()

@@ -1,0 +1,1 @@
+"""The scaled Newton system. Nothing here knows of PyTrees or of methods."""

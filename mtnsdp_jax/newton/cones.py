@@ -1,0 +1,156 @@
+"""Linear algebra on stacks of symmetric blocks, of shape (k, m, m).
+
+Scalar inequalities are stacks with m = 1, for which every routine here is elementwise.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Blocks = tuple[Array, ...]
+
+# Up to this order, a fused loop multiplies a stack faster than one library call a block.
+TINY = 4
+# Above this order, Lanczos steps find an extreme eigenvalue faster than a decomposition.
+_LANCZOS_ORDER = 48
+_LANCZOS_STEPS = 24
+
+
+def each(function: Callable[..., Any], *stacks: Iterable[Any]) -> tuple[Any, ...]:
+    """Apply a function stack by stack."""
+    return tuple(function(*items) for items in zip(*stacks, strict=True))
+
+
+def total(values: Iterable[Array]) -> Array:
+    """The sum of all entries."""
+    return sum((jnp.sum(value) for value in values), jnp.zeros(()))
+
+
+def largest(values: Iterable[Array]) -> Array:
+    """The largest of all entries and zero. NaN is not hidden."""
+    return functools.reduce(jnp.maximum, (jnp.max(v, initial=0.0) for v in values), jnp.zeros(()))
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no array of a PyTree holds NaN or infinity."""
+    flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def inner(A: Blocks, B: Blocks) -> Array:
+    """The trace inner product."""
+    return total(each(jnp.multiply, A, B))
+
+
+def trace(A: Blocks) -> Array:
+    return total(each(diagonal, A))
+
+
+def magnitude(*arrays: Array) -> Array:
+    """The largest absolute entry."""
+    return largest(map(jnp.abs, arrays))
+
+
+def symmetrise(A: Array) -> Array:
+    return A if A.shape[-1] == 1 else (A + A.mT) / 2
+
+
+def diagonal(A: Array) -> Array:
+    return jnp.sum(A * identity(A), axis=-1)
+
+
+def identity(A: Array) -> Array:
+    """The identity of A's order."""
+    return jnp.eye(A.shape[-1])
+
+
+def add_identity(A: Array, multiple: Array | float) -> Array:
+    """Add a multiple of the identity to each block: one number for all, or one a block."""
+    return A + jnp.asarray(multiple)[..., None, None] * identity(A)
+
+
+def matmul(A: Array, B: Array) -> Array:
+    if A.shape[-1] <= TINY:
+        return sum(A[..., :, i, None] * B[..., None, i, :] for i in range(A.shape[-1]))
+    return A @ B
+
+
+def congruence(R: Array, A: Array) -> Array:
+    """R A Rᵀ."""
+    return matmul(matmul(R, A), R.mT)
+
+
+def cholesky(A: Array) -> Array:
+    """The lower factor. It holds NaN for a block that is not positive definite."""
+    if A.shape[-1] == 1:
+        return jnp.sqrt(jnp.where(A > 0, A, jnp.nan))
+    return lax.linalg.cholesky(A, symmetrize_input=False)
+
+
+def log_det(A: Array) -> Array:
+    """The sum over the stack, or NaN outside the cone."""
+    return 2 * jnp.sum(jnp.log(diagonal(cholesky(A))))
+
+
+def is_interior(A: Blocks) -> Array:
+    return jnp.isfinite(total(each(log_det, A)))
+
+
+def solve_lower(L: Array, B: Array, *, transpose: bool = False) -> Array:
+    """L⁻¹B, or L⁻ᵀB."""
+    if L.shape[-1] == 1:
+        return B / L
+    return lax.linalg.triangular_solve(L, B, left_side=True, lower=True, transpose_a=transpose)
+
+
+def inverse(A: Array) -> Array:
+    """Of positive definite blocks."""
+    root = solve_lower(cholesky(A), jnp.broadcast_to(identity(A), A.shape))
+    return matmul(root.mT, root)
+
+
+def eigh(A: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors as columns."""
+    if A.shape[-1] == 1:
+        return A[..., 0], jnp.ones_like(A)
+    vectors, values = lax.linalg.eigh(A, symmetrize_input=False)
+    return values, vectors
+
+
+def smallest_eigenvalue(A: Array) -> Array:
+    """One for each block."""
+    return eigh(A)[0][..., 0]
+
+
+def estimate_smallest_eigenvalue(A: Array) -> Array:
+    """As `smallest_eigenvalue`, but for large blocks an estimate that tends to err low."""
+    if A.shape[-1] <= _LANCZOS_ORDER:
+        return smallest_eigenvalue(A)
+    return jax.vmap(_lanczos)(A)
+
+
+def _lanczos(A: Array) -> Array:
+    start = noise(A.shape[-1])
+
+    def step(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
+        previous, vector, beta = carry
+        image = A @ vector - beta * previous
+        alpha = image @ vector
+        image -= alpha * vector
+        beta = jnp.sqrt(image @ image)
+        return (vector, image / jnp.maximum(beta, 1e-300), beta), (alpha, beta)
+
+    first = jnp.zeros(start.size), start / jnp.linalg.norm(start), jnp.zeros(())
+    _, (alpha, beta) = lax.scan(step, first, length=_LANCZOS_STEPS)
+    values, vectors = eigh(jnp.diag(alpha) + jnp.diag(beta[:-1], -1))
+    return values[0] - jnp.abs(beta[-1] * vectors[-1, 0])  # the Ritz value less its error bound
+
+
+def noise(size: int, seed: Array | int = 0) -> Array:
+    """Fixed numbers in [-1, 1] that no symmetry of a problem is likely to share."""
+    return jnp.sin((1.0 + jnp.arange(size)) ** 2 * (np.e + seed * np.sqrt(3)) + 1)

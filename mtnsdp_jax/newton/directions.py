@@ -1,0 +1,118 @@
+"""The Monteiro-Tsuchiya family of directions, through one kernel.
+
+Every member is written in a frame R with R G Rᵀ = I. There a change D of G becomes R D Rᵀ, Y
+becomes R⁻ᵀ Y R⁻¹, and the linearised complementarity condition reads ΔY + E(ΔG) = C. Members differ
+only in the rotation of the frame and in the weights of E; docs/method.md derives both.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.newton import cones
+
+# A power rho, or None for the MT formula with P = I or with the user's own P.
+Direction = float | None
+
+DIRECTIONS: dict[str, Direction] = {"mt": None, "nt": 1.0, "hkm": 0.0, "hkm_dual": 2.0, "mtw": 0.5}
+
+_SMALLEST = 1e-150  # stands in for an eigenvalue that rounding made negative
+
+
+def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None]:
+    """The member that the option names, and the user's P if it is a function."""
+    if callable(direction):
+        return None, direction
+    if isinstance(direction, numbers.Real) and math.isfinite(direction):
+        return float(direction), None
+    name = direction.lower().replace("-", "_") if isinstance(direction, str) else None
+    if name not in DIRECTIONS:
+        raise ValueError(
+            f"Unknown direction {direction!r}. Choose from {', '.join(map(repr, DIRECTIONS))}, "
+            "or pass a power rho or a function P(G, Y)."
+        )
+    return DIRECTIONS[name], None
+
+
+class Scaling(NamedTuple):
+    """The frame of a stack, and the operator E in it: E(D) = 2 Sym((D ∘ share) Y)."""
+
+    R: Array
+    Y: Array  # in the frame
+    share: Array  # g_p / (g_p + g_q)
+    spectrum: Array | None  # the diagonal of Y, if Y is diagonal, as it is for a power rho
+
+    @property
+    def omega(self) -> Array:
+        """For a diagonal Y, the weights with E(D) = omega ∘ D."""
+        assert self.spectrum is not None
+        return self.share * self.spectrum[..., None, :] + self.share.mT * self.spectrum[..., None]
+
+    def E(self, D: Array) -> Array:
+        if self.spectrum is not None:
+            return self.omega * D
+        return 2 * cones.symmetrise(cones.matmul(D * self.share, self.Y))
+
+    def second_order(self, dG: Array, dY: Array) -> Array:
+        """The term of the complementarity condition that linearising drops, as Mehrotra uses it."""
+        share = 0.5 if self.spectrum is None else self.share
+        return 2 * cones.symmetrise(share * cones.matmul(dG, dY))
+
+    def clipped(self, low: Array, high: Array, direction: Direction) -> "Scaling":
+        """The scaling for a Y whose eigenvalues in the frame are moved into [low, high]."""
+        if self.spectrum is not None:
+            return _diagonal(self.R, jnp.clip(self.spectrum, low, high), direction)
+        # Without the eigenvalues, shrink and lift the whole block.
+        top = jnp.max(cones.diagonal(self.Y), axis=-1)[:, None, None]
+        return self._replace(Y=cones.add_identity(self.Y * jnp.minimum(1, high / top), low))
+
+    def into_frame(self, dG: Array) -> Array:
+        return cones.congruence(self.R, dG)
+
+    def out_of_frame(self, dY: Array) -> Array:
+        return cones.symmetrise(cones.congruence(self.R.mT, dY))
+
+    def relative(self, dY: Array) -> Array:
+        """A matrix with the eigenvalues of Y⁻¹ dY."""
+        if self.spectrum is not None:
+            root = self.spectrum**-0.5
+            return dY * root[..., None, :] * root[..., None]
+        L = cones.cholesky(self.Y)
+        return cones.solve_lower(L, cones.solve_lower(L, dY).mT)
+
+
+def scale(G: Array, Y: Array, direction: Direction, P: Array | None = None) -> Scaling:
+    """The scaling of a stack at (G, Y)."""
+    L = cones.cholesky(G)
+    product = cones.congruence(L.mT, Y)
+    if direction is not None or G.shape[-1] == 1:
+        spectrum, V = _positive_eigh(product)
+        return _diagonal(_frame(L, V), spectrum, direction)
+    root = L if P is None else cones.matmul(P, L)  # root rootᵀ = P G Pᵀ
+    squares, V = _positive_eigh(cones.matmul(root.mT, root))
+    framed = cones.symmetrise(cones.congruence(V.mT, product))
+    return Scaling(_frame(L, V), framed, _share(jnp.sqrt(squares)), None)
+
+
+def _diagonal(R: Array, spectrum: Array, direction: Direction) -> Scaling:
+    g = spectrum ** ((direction or 0.0) / 2)
+    return Scaling(R, spectrum[..., None] * cones.identity(R), _share(g), spectrum)
+
+
+def _positive_eigh(A: Array) -> tuple[Array, Array]:
+    values, vectors = cones.eigh(A)
+    floor = jnp.maximum(jnp.finfo(float).eps * values[..., -1:], _SMALLEST)
+    return jnp.maximum(values, floor), vectors
+
+
+def _frame(L: Array, V: Array) -> Array:
+    """(L V)⁻¹."""
+    return cones.solve_lower(L, V, transpose=True).mT
+
+
+def _share(g: Array) -> Array:
+    return g[..., None] / (g[..., None] + g[..., None, :])

@@ -1,0 +1,122 @@
+"""The Newton equations that both methods solve.
+
+    H dx − JG* dY + Jhᵀ dz = −r_d,     dY + E(JG dx + D) = C,     Jh dx = −r_p
+
+Eliminating dY leaves H + B, with B = JG* E JG, bordered by Jh. C and dY are kept in the frame of
+the direction, where they stay well scaled as mu falls.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.terms import Operator, Term
+
+
+class Point(NamedTuple):
+    """A primal-dual point, or a step between two.
+
+    The methods keep G(x) + shift·I positive definite, and drive the shift to zero.
+    """
+
+    x: Array
+    Y: Blocks
+    z: Array
+    shift: Blocks  # one number a block
+
+    def slack(self, G: Blocks) -> Blocks:
+        return each(cones.add_identity, G, self.shift)
+
+    def moved(self, step: "Point", length: Array | float) -> "Point":
+        return jax.tree.map(lambda here, change: here + length * change, self, step)
+
+
+class Delta(NamedTuple):
+    """A solution of the Newton equations. G and Y are changes in the frame."""
+
+    x: Array
+    z: Array
+    G: Blocks
+    Y: Blocks
+
+
+class Factorisation(NamedTuple):
+    """Solves (H + B + diag(primal)) dx + Jhᵀ dz = a with Jh dx − dual·dz = b."""
+
+    solve: Callable[[Array, Array], tuple[Array, Array]]
+    primal: Array | float
+    dual: Array | float
+
+
+class NewtonSystem(NamedTuple):
+    H: Term
+    JG: tuple[Operator, ...]
+    Jh: Array
+    scalings: tuple[Scaling, ...]
+
+    @property
+    def Y(self) -> Blocks:
+        """In the frame."""
+        return tuple(scaling.Y for scaling in self.scalings)
+
+    @property
+    def B(self) -> list[Term]:
+        return [operator.schur for operator in self.JG]
+
+    def apply(self, dx: Array) -> Blocks:
+        """JG dx, in the frame."""
+        return tuple(operator.apply(dx) for operator in self.JG)
+
+    def adjoint(self, Y: Blocks) -> Array:
+        """JG* Y, for a Y in the frame."""
+        return sum(each(lambda JG, Y: JG.adjoint(Y), self.JG, Y), jnp.zeros(self.Jh.shape[1]))
+
+    def into_frame(self, dG: Blocks) -> Blocks:
+        return each(Scaling.into_frame, self.scalings, dG)
+
+    def out_of_frame(self, dY: Blocks) -> Blocks:
+        return each(Scaling.out_of_frame, self.scalings, dY)
+
+    def shift_in_frame(self, shift: Blocks) -> Blocks:
+        """The D of a change in the shift."""
+        return each(lambda s, t: t[:, None, None] * cones.matmul(s.R, s.R.mT), self.scalings, shift)
+
+    def centering_target(self, mu: Array) -> Blocks:
+        """The C that aims at the central path: mu G⁻¹ − Y."""
+        return tuple(cones.add_identity(-scaling.Y, mu) for scaling in self.scalings)
+
+    def solve(
+        self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks, passes: int
+    ) -> Delta:
+        """Solve, with C and D in the frame. Each pass after the first refines the last."""
+
+        def refine(_: Array, delta: Delta) -> Delta:
+            a = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh
+            a -= self.H @ delta.x + factor.primal * delta.x
+            dx, dz = factor.solve(a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
+            dG = self.apply(dx)
+            change = Delta(dx, dz, dG, each(lambda s, dG: -s.E(dG), self.scalings, dG))
+            return jax.tree.map(jnp.add, delta, change)
+
+        dY = each(lambda scaling, C, D: C - scaling.E(D), self.scalings, C, D)
+        first = Delta(jnp.zeros_like(r_d), jnp.zeros_like(r_p), D, dY)
+        return (
+            refine(jnp.zeros(()), first) if passes == 1 else lax.fori_loop(0, passes, refine, first)
+        )
+
+    def reach(self, delta: Delta) -> tuple[Array, Array]:
+        """How far the linearised G, and Y, can move along a step before they leave the cone."""
+
+        def limit(G: Array, Y: Array) -> Array:
+            lowest = cones.estimate_smallest_eigenvalue(jnp.concatenate([G, Y]))
+            return jnp.max(-lowest.reshape(2, -1), axis=1)
+
+        limits = each(limit, delta.G, each(Scaling.relative, self.scalings, delta.Y))
+        primal, dual = 1 / jnp.max(jnp.stack([jnp.full(2, 1e-9), *limits]), axis=0)
+        return primal, dual

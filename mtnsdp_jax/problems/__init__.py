@@ -1,0 +1,18 @@
+"""Ready-made models. Each takes the user's data and returns a `Problem`."""
+
+from mtnsdp_jax.problems.channel import channel_capacity
+from mtnsdp_jax.problems.correlation import nearest_correlation
+from mtnsdp_jax.problems.feedback import hermite_feedback, hinf_feedback, lq_feedback
+from mtnsdp_jax.problems.okuno_family import okuno
+from mtnsdp_jax.problems.truss import truss_buckling, truss_vibration
+
+__all__ = [
+    "channel_capacity",
+    "hermite_feedback",
+    "hinf_feedback",
+    "lq_feedback",
+    "nearest_correlation",
+    "okuno",
+    "truss_buckling",
+    "truss_vibration",
+]

@@ -1,0 +1,1 @@
+"""Running a method: the compiled loop, and the host code that watches it."""

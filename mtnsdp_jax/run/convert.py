@@ -1,0 +1,108 @@
+"""Between the user's PyTrees and the flat points of a run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.methods.base import Guess
+from mtnsdp_jax.model import faults
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.leaves import join, split
+from mtnsdp_jax.model.model import Model
+from mtnsdp_jax.model.variables import read_like
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.run.loop import Run
+from mtnsdp_jax.solution import History, Residuals, Solution
+from mtnsdp_jax.status import Cause, Status
+
+
+class Start(NamedTuple):
+    """The leaves of a starting point. None is a multiplier that was not given."""
+
+    x: list[Any]
+    Y: list[Any] | None = None
+    z: list[Any] | None = None
+    lower: list[Any] | None = None
+    upper: list[Any] | None = None
+
+
+def read_warm_start(model: Model, warm_start: Any) -> Start:
+    if isinstance(warm_start, Solution):
+        parts = (warm_start.x, warm_start.Y, warm_start.z, *warm_start.bound_multipliers)
+    elif isinstance(warm_start, tuple | list) and len(warm_start) == 3:
+        parts = (*warm_start, None, None)
+    else:
+        raise TypeError("warm_start must be an earlier Solution or a tuple (x, Y, z).")
+    if parts[0] is None:
+        raise ValueError("warm_start's x is None. Pass a point shaped like x0.")
+    layouts = model.variables, model.blocks, model.equalities, model.variables, model.variables
+    leaves: list[Any] = [
+        None
+        if part is None
+        else read_like(layout.tree, layout.leaves, part, f"warm_start's {name}")
+        for layout, part, name in zip(layouts, parts, Start._fields, strict=True)
+    ]
+    return Start(*leaves)
+
+
+def pack_start(functions: Functions, start: Start) -> Guess:
+    model, box = functions.model, functions.box
+    x = faults.nudge_off_kinks(functions, box.fix(model.variables.pack(start.x)))
+    z = None if start.z is None else model.equalities.pack(start.z)
+    if start.Y is None and start.lower is None and start.upper is None:
+        return Guess(x, None, z)
+    Y = list(functions.zeros())
+    if start.Y is not None:
+        Y[: len(model.blocks.groups)] = cones.each(cones.symmetrise, model.blocks.pack(start.Y))
+    if box.sides:
+        given = [start.lower if sign > 0 else start.upper for sign, _ in box.sides]
+        rows = [jnp.zeros_like(x) if v is None else model.variables.pack_gradient(v) for v in given]
+        Y[-1] = jnp.where(box.live, join(rows), 0.0)[:, None, None]
+    return Guess(x, tuple(Y), z)
+
+
+def unpack_point(functions: Functions, point: Point) -> dict[str, Any]:
+    """The fields of a `Solution` that the point decides, in the user's shapes."""
+    model = functions.model
+    return {
+        "x": model.variables.unpack(functions.box.fix(point.x)),
+        "Y": model.blocks.unpack(point.Y),
+        "z": model.equalities.unpack(point.z),
+        "bound_multipliers": _bound_multipliers(functions, point),
+    }
+
+
+def _bound_multipliers(functions: Functions, point: Point) -> tuple[Any, Any]:
+    model, box = functions.model, functions.box
+    if not box.sides:
+        return None, None
+    rows = split(jnp.where(box.live, point.Y[-1].ravel(), 0), [functions.n] * len(box.sides))
+    found = {sign: row for (sign, _), row in zip(box.sides, rows, strict=True)}
+    if len(found) == 2:  # a fixed variable's bounds carry whatever stationarity leaves over
+        free = Functions(model, functions.data._replace(lower=None, upper=None))
+        left = jax.grad(free.lagrangian)(box.fix(point.x), point.Y[:-1], point.z)
+        found = {s: jnp.where(box.fixed, jnp.maximum(s * left, 0), found[s]) for s in found}
+    trees = {sign: model.variables.unpack_gradient(row) for sign, row in found.items()}
+    return trees.get(1), trees.get(-1)
+
+
+def finish(functions: Functions, run: Run) -> Solution:
+    """The run's best point as a `Solution`."""
+    iterate = run.iterate
+    point, mu, report, _, _ = iterate.best
+    # The method saw only the symmetric part of G; a verdict must hold for G itself.
+    asymmetric: Array = (iterate.status == Status.SOLVED) & faults.is_asymmetric(functions, point.x)
+    return Solution(
+        **unpack_point(functions, point),
+        fun=report.fun,
+        status=jnp.where(asymmetric, jnp.int32(Status.INVALID_INPUT), iterate.status),
+        cause=jnp.where(asymmetric, jnp.int32(Cause.ASYMMETRY), iterate.cause),
+        steps=run.steps,
+        newton_solves=iterate.newton_solves,
+        residuals=Residuals(report.stationarity, report.feasibility, report.complementarity),
+        mu=mu,
+        history=History(*run.history.T),
+    )

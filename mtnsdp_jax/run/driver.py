@@ -1,0 +1,76 @@
+"""Running the compiled loop in slices, so that the host can log it, time it and stop it."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from mtnsdp_jax.model import faults
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.options import Watch
+from mtnsdp_jax.run import log
+from mtnsdp_jax.run.compiled import Compiled
+from mtnsdp_jax.run.convert import Start
+from mtnsdp_jax.run.loop import Limits, Run, stopped
+from mtnsdp_jax.run.threads import single_threaded_lapack
+from mtnsdp_jax.solution import History, Solution, SolveError
+from mtnsdp_jax.status import Cause, Status
+
+_SLICE_SECONDS = 0.2  # how long Ctrl-C or a time limit may go unnoticed, if steps are shorter
+
+
+def drive(
+    compiled: Compiled,
+    data: Data,
+    start: Start,
+    limits: Limits,
+    watch: Watch,
+    show: Callable[[Run], object],
+) -> Solution:
+    """Solve with concrete inputs. `show` turns a run into the state that a callback gets."""
+    began = time.perf_counter()
+    deadline = began + (np.inf if watch.time_limit is None else watch.time_limit)
+    data = jax.device_put(data)
+    with single_threaded_lapack():
+        hoisted, run = compiled.start(data, start, limits)
+        check_start(compiled.model, data, run)
+        if watch.verbose:
+            log.say(log.header(Functions(compiled.model, data), compiled.settings))
+        steps, stride, stop = 0, 1, None
+        try:
+            while stop is None and int(run.iterate.status) == Status.RUNNING:
+                before = time.perf_counter()
+                if before >= deadline:
+                    stop = Status.TIME_LIMIT
+                    break
+                run = compiled.advance(data, hoisted, run, np.int32(steps + stride))
+                steps = int(run.steps)
+                if watch.verbose:
+                    log.row(steps, History(*np.asarray(run.history)[steps - 1]))
+                if watch.callback is not None and watch.callback(show(run)):
+                    stop = Status.INTERRUPTED
+                if not watch.verbose and watch.callback is None:
+                    now = time.perf_counter()
+                    budget = min(_SLICE_SECONDS, deadline - now)
+                    stride = max(1, int(stride * budget / (now - before)))
+        except KeyboardInterrupt:
+            stop = Status.INTERRUPTED
+        if stop is not None:
+            run = run._replace(iterate=stopped(run.iterate, True, stop))
+        solution = jax.block_until_ready(compiled.finish(data, run))
+    if watch.verbose:
+        log.summary(solution, time.perf_counter() - began)
+    if watch.throw and not solution.success:
+        raise SolveError(solution)
+    return solution
+
+
+def check_start(model: Model, data: Data, run: Run) -> None:
+    """Raise for malformed input that only the first evaluation could show."""
+    if int(run.iterate.status) != Status.INVALID_INPUT:
+        return
+    if int(run.iterate.cause) == Cause.ASYMMETRY:
+        raise ValueError(faults.describe_asymmetry(Functions(model, data), run.iterate.point.x))
+    raise ValueError("bounds admit no value: make lower <= upper, in mirrored entries too.")

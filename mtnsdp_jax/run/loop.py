@@ -1,0 +1,121 @@
+"""The loop that drives every method: start, step until a status is set, finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
+from mtnsdp_jax.model import faults
+from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.directions import Direction
+from mtnsdp_jax.solution import History
+from mtnsdp_jax.status import Cause, Status
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that are compiled into the loop."""
+
+    method: Method
+    direction: Direction
+    rows: int  # of the history
+
+
+class Limits(NamedTuple):
+    """The options that are data."""
+
+    tol: Any
+    max_steps: Any
+
+
+class Run(NamedTuple):
+    iterate: Iterate
+    steps: Array
+    max_steps: Array
+    history: Array  # (rows, the fields of History)
+
+
+def start(problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits) -> Run:
+    """The state before the first step. A fault of the input has already ended it."""
+    iterate = settings.method.start(problem, guess, limits.tol)
+    x = iterate.point.x
+    iterate = iterate.ended(~problem.box.valid, Status.INVALID_INPUT, Cause.BOUNDS)
+    iterate = iterate.ended(~cones.all_finite(guess), Status.NONFINITE, Cause.START)
+    iterate = iterate.ended(faults.is_asymmetric(problem, x), Status.INVALID_INPUT, Cause.ASYMMETRY)
+    undefined = faults.undefined_function(problem, x)
+    iterate = iterate.ended(undefined != Cause.NONE, Status.NONFINITE, undefined)
+    iterate = iterate.ended(limits.max_steps == 0, Status.MAX_STEPS)
+    history = jnp.full((settings.rows, len(History._fields)), jnp.nan)
+    return Run(firmly_typed(iterate), jnp.zeros((), jnp.int32), limits.max_steps, history)
+
+
+def step(problem: FlatProblem, settings: Settings, run: Run, *, guarded: bool) -> Run:
+    """One outer iteration. If `guarded`, a run that has ended stays as it is."""
+    iterate = settings.method.step(problem, run.iterate)
+    iterate = stopped(iterate, run.steps + 1 >= run.max_steps, Status.MAX_STEPS)
+    active = run.iterate.running if guarded else True
+    # A masked row index costs one row; choosing between two histories would copy them whole.
+    row = jnp.where(active, run.steps, settings.rows)
+    history = run.history.at[row].set(jnp.stack(history_row(iterate)), mode="drop")
+    moved = firmly_typed(iterate), run.steps + 1
+    return Run(*(choose(active, moved, run[:2]) if guarded else moved), run.max_steps, history)
+
+
+def advance(problem: FlatProblem, settings: Settings, run: Run, until: Array) -> Run:
+    """Step until the run ends or has taken `until` steps."""
+    return lax.while_loop(
+        lambda run: run.iterate.running & (run.steps < until),
+        lambda run: step(problem, settings, run, guarded=False),
+        run,
+    )
+
+
+def complete(
+    problem: FlatProblem, settings: Settings, run: Run, log: Callable[..., None] | None
+) -> Run:
+    """Step until the run ends. Under vmap, the members that have ended wait for the others."""
+
+    def body(run: Run) -> Run:
+        after = step(problem, settings, run, guarded=True)
+        if log is not None:
+            jax.debug.callback(log, run.iterate.running, after.steps, history_row(after.iterate))
+        return after
+
+    return lax.while_loop(lambda run: any_member(run.iterate.running), body, run)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Array) -> Array:
+    """The flag itself, or under vmap whether any member raises it."""
+    return flag
+
+
+@any_member.def_vmap
+def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flags)), False
+
+
+def firmly_typed(iterate: Iterate) -> Iterate:
+    """A leaf that is weakly typed in one step and not in the next would compile the loop twice."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=False), iterate)
+
+
+def history_row(iterate: Iterate) -> History:
+    return History(iterate.mu, *iterate.report, *iterate.move[:3], 1.0 * iterate.newton_solves)
+
+
+def stopped(iterate: Iterate, condition: Any, status: Any) -> Iterate:
+    """End the run if the condition holds. A failure is no worse than the best point shows."""
+    iterate = iterate.ended(condition, status)
+    solved = ~iterate.running & (iterate.best.grade == Grade.CONVERGED)
+    almost = (iterate.status == Status.STALLED) & (iterate.best.grade == Grade.NEAR)
+    verdict = jnp.where(solved, Status.SOLVED, Status.ALMOST_SOLVED).astype(jnp.int32)
+    return iterate._replace(
+        status=jnp.where(solved | almost, verdict, iterate.status),
+        cause=jnp.where(solved | almost, jnp.int32(Cause.NONE), iterate.cause),
+    )

@@ -1,0 +1,35 @@
+"""Keeping LAPACK's threads from fighting XLA's."""
+
+import contextlib
+import functools
+import importlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_limits: list[Any] = []  # one entry a run in progress; the first holds the limit to undo
+
+
+@functools.cache
+def _blas() -> Any:
+    importlib.import_module("scipy.linalg")  # loads the OpenBLAS whose LAPACK JAX calls
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def single_threaded_lapack() -> Iterator[None]:
+    """Limit OpenBLAS to one thread, until the last of any concurrent runs has ended.
+
+    Its idle threads spin after each call, and so take cores from the XLA product that follows.
+    """
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()

@@ -1,0 +1,108 @@
+"""What a run returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mtnsdp_jax.status import Status, explain
+
+
+def _by_name_or_position(self: tuple[Any, ...], key: Any) -> Any:
+    return getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
+
+
+class Residuals(NamedTuple):
+    """The three parts of the KKT error: relative for "adaptive", absolute for "okuno"."""
+
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+
+    __getitem__ = _by_name_or_position
+
+
+class History(NamedTuple):
+    """One row for each step, describing the point that it reached. Later rows are NaN."""
+
+    mu: Array
+    fun: Array
+    stationarity: Array
+    feasibility: Array
+    complementarity: Array
+    kkt: Array
+    tangential_length: Array
+    centering_length: Array
+    regularisation: Array
+    newton_solves: Array
+
+    __getitem__ = _by_name_or_position
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of a run: a KKT point if `success`, else the best point that was found.
+
+    Attributes:
+        x, fun: The point, shaped like x0, and f there.
+        Y, z: The multipliers of L = f − <G, Y> + <h, z>, shaped like the results of G and h.
+        bound_multipliers: The multipliers of (lower, upper), each like x, or None without bounds.
+        status: Compares equal to a member of `Status`.
+        steps, newton_solves: The numbers of outer iterations and of Newton systems.
+        mu: The barrier parameter at the point.
+        cause: A code that refines `message`.
+    """
+
+    x: Any
+    fun: Array
+    Y: Any
+    z: Any
+    bound_multipliers: tuple[Any, Any]
+    status: Array
+    steps: Array
+    newton_solves: Array
+    residuals: Residuals
+    mu: Array
+    history: History
+    cause: Array
+
+    @property
+    def success(self) -> Array:
+        return self.status == Status.SOLVED
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try. For a batch, a list of such sentences."""
+        return np.vectorize(explain, otypes=[object])(self.status, self.cause).tolist()
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or isinstance(self.fun, jax.core.Tracer):
+            return f"Solution(status={self.status}, fun={self.fun})"
+        return "\n".join(f"{name:<10} {value}" for name, value in self._summary().items())
+
+    def _summary(self) -> dict[str, str]:
+        if self.status.ndim:
+            codes, counts = np.unique(self.status, return_counts=True)
+            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            return {"batch": str(self.status.shape), "status": ", ".join(tally)}
+        residuals = (f"{name} {value:.1e}" for name, value in self.residuals._asdict().items())
+        return {
+            "status": f"{Status(int(self.status)).name}: {self.message}",
+            "objective": f"{self.fun:.10g}",
+            "residuals": ", ".join(residuals),
+            "steps": f"{self.steps} ({self.newton_solves} Newton systems)",
+        }
+
+
+class SolveError(RuntimeError):
+    """Raised for a failed run when `throw=True`. Its best point is in `solution`."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"{Status(int(self.solution.status)).name}: {self.solution.message}"

@@ -1,0 +1,136 @@
+"""A solver that is set up once and then run, or stepped, many times."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mtnsdp_jax import checks, options
+from mtnsdp_jax.model.bounds import read_bounds
+from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
+from mtnsdp_jax.model.variables import Layout, read_variables
+from mtnsdp_jax.newton.directions import read_direction
+from mtnsdp_jax.run import driver
+from mtnsdp_jax.run.compiled import compiled
+from mtnsdp_jax.run.convert import Start, read_warm_start
+from mtnsdp_jax.run.loop import Limits, Settings
+from mtnsdp_jax.solution import Solution
+from mtnsdp_jax.state import State
+
+
+class Solver:
+    """The functions and options of `solve`, bound once.
+
+    A solver traces f, G and h once for each shape of its inputs. That makes repeated runs cheaper
+    than `solve`, but like `jax.jit` it does not see a global change afterwards: pass what changes
+    in `args`. Every method is a pure function that works under `jax.jit`.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        G: Function | None = None,
+        h: Function | None = None,
+        *,
+        args: Any = None,
+        bounds: Any = None,
+        direction: Any = "nt",
+        method: Any = "adaptive",
+        tol: float | None = None,
+        max_steps: int | None = None,
+        warm_start: Any = None,
+        verbose: bool = False,
+        callback: Callable[[State], Any] | None = None,
+        time_limit: float | None = None,
+        throw: bool = False,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function, not a {type(f).__name__}.")
+        method = options.read_method(method)
+        power, P = read_direction(direction)
+        tol = method.default_tol if tol is None else checks.read_number(tol, "tol")
+        steps = method.default_max_steps
+        steps = steps if max_steps is None else checks.read_count(max_steps, "max_steps", 0)
+        self._functions = f, G, h, P
+        self._args, self._bounds, self._warm_start = args, bounds, warm_start
+        # A lower limit keeps the default's history, and so its compiled solver.
+        self._settings = Settings(method, power, rows=max(steps, method.default_max_steps))
+        self._limits = Limits(np.float64(tol), np.int32(steps))
+        self._watch = options.Watch(verbose, callback, time_limit, throw)
+        self._models: dict[Any, tuple[Model, Captured]] = {}
+
+    def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
+        """Solve from x0, or from `warm_start` if it is given."""
+        model, data, start = self._read(x0, args, warm_start)
+        solver = compiled(model, self._settings)
+        if _is_traced((data, start)):
+            self._watch.require_no_host()
+            return solver.solve(bool(self._watch.verbose), data, start, self._limits)
+
+        def show(run: Any) -> State:
+            return State(run, data, model, self._settings)
+
+        return driver.drive(solver, data, start, self._limits, self._watch, show)
+
+    def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
+        """The state before the first step."""
+        model, data, start = self._read(x0, args, warm_start)
+        run = compiled(model, self._settings).init(data, start, self._limits)
+        if not _is_traced(run):
+            driver.check_start(model, data, run)
+        return State(run, data, model, self._settings)
+
+    def tangential_step(self, state: State, args: Any = None) -> State:
+        """Follow the tangent of the central path, which lowers mu."""
+        return _step("tangential_step", state, args)
+
+    def centering_step(self, state: State, args: Any = None) -> State:
+        """Take a Newton step towards the central path, at the state's mu."""
+        return _step("centering_step", state, args)
+
+    def step(self, state: State, args: Any = None) -> State:
+        """One whole outer iteration. A state that has ended is returned as it is."""
+        return _step("step", state, args)
+
+    def _read(self, x0: Any, args: Any, warm_start: Any) -> tuple[Model, Data, Start]:
+        checks.require_64_bits()
+        variables, x = read_variables(x0)
+        tree, leaves = read_args(self._args if args is None else args)
+        bounds = read_bounds(self._bounds, variables)
+        model, captured = self._trace(variables, tree, leaves)
+        warm_start = self._warm_start if warm_start is None else warm_start
+        start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
+        return model, Data(leaves, captured, *bounds), start
+
+    def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> tuple[Model, Captured]:
+        key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)
+        traced = self._models.get(key) or read_model(*self._functions, variables, tree, args)
+        if not _holds_tracers(traced[1]):
+            self._models[key] = traced
+        return traced
+
+
+def _step(name: str, state: State, args: Any) -> State:
+    """Take a step, with new values for the state's args if they are given."""
+    checks.require_64_bits()
+    data = state._data
+    if args is not None:
+        _, leaves = read_args(args)
+        if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in data.args]:
+            raise ValueError(
+                "args differ in shape or type from those given to init. Pass the same."
+            )
+        data = data._replace(args=leaves)
+    return dataclasses.replace(state, _run=state._compiled.step(name, data, state._run), _data=data)
+
+
+def _holds_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _is_traced(tree: Any) -> bool:
+    """Whether work on these values would be traced. Under jit that holds even for constants."""
+    return _holds_tracers(tree) or _holds_tracers(jnp.zeros(()))

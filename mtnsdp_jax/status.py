@@ -1,0 +1,96 @@
+"""How a run can end, and what to tell the user about it."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome of a run. Only `SOLVED` certifies the KKT conditions."""
+
+    RUNNING = -1
+    SOLVED = 0
+    ALMOST_SOLVED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    MAX_STEPS = 4
+    TIME_LIMIT = 5
+    INTERRUPTED = 6
+    STALLED = 7
+    NONFINITE = 8
+    INVALID_INPUT = 9
+
+
+class Cause(IntEnum):
+    """What lies behind a status, where the status alone does not say."""
+
+    NONE = 0
+    START = 1
+    F = 2
+    G = 3
+    H = 4
+    DERIVATIVE = 5
+    SINGULAR = 6
+    ASYMMETRY = 7
+    BOUNDS = 8
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended; take more steps.",
+    Status.SOLVED: "The KKT conditions hold to the tolerance.",
+    Status.ALMOST_SOLVED: (
+        "Progress stopped near a KKT point, short of the tolerance; the problem may be degenerate "
+        "or ill-conditioned. Read the residuals, then accept the point or loosen tol."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met: their violation stopped falling. If the problem is "
+        "convex, check the model; otherwise try another x0."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit over feasible points. Check its sign, and look for a "
+        "missing constraint or bound."
+    ),
+    Status.MAX_STEPS: (
+        "The step limit was reached. Raise max_steps, or continue with warm_start=solution."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached. Raise time_limit, or continue with warm_start=solution."
+    ),
+    Status.INTERRUPTED: (
+        "The run was stopped by the callback or by Ctrl-C. Continue with warm_start=solution."
+    ),
+    Status.STALLED: (
+        "No step made progress. Check that f, G and h are twice differentiable, bring the "
+        "variables to similar sizes, or try another x0."
+    ),
+    Status.NONFINITE: "A function or derivative is NaN or infinite. Check its data and its domain.",
+    Status.INVALID_INPUT: "The input is malformed. Solve outside jit for an error that names it.",
+}
+
+_UNDEFINED = (
+    "{} returned NaN or infinity at the start. Check its data, and start (or set bounds) inside "
+    "its domain."
+)
+
+_CAUSES = {
+    Cause.START: "x0 or warm_start holds NaN or infinity. Start from finite values.",
+    Cause.F: _UNDEFINED.format("f"),
+    Cause.G: _UNDEFINED.format("G"),
+    Cause.H: _UNDEFINED.format("h"),
+    Cause.DERIVATIVE: (
+        "A derivative of f, G or h is NaN or infinite. Look for a square root, norm or power at "
+        "zero, or a jnp.where whose unused branch is undefined."
+    ),
+    Cause.SINGULAR: (
+        'The Newton system is singular. Use method="adaptive", which regularises it, or try '
+        "another x0."
+    ),
+    Cause.ASYMMETRY: (
+        "A block of G is not symmetric. Return (M + M.T) / 2, or mark the matrix variable with "
+        "Symmetric; outside jit the error names the entry."
+    ),
+    Cause.BOUNDS: "A bound is NaN, or a lower bound exceeds its upper bound. Correct the bounds.",
+}
+
+
+def explain(status: int, cause: int) -> str:
+    """Say what happened and what to try."""
+    return _CAUSES[Cause(cause)] if cause else _MESSAGES[Status(status)]

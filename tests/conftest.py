@@ -1,0 +1,37 @@
+import contextlib
+import logging
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    """The folder of public benchmarks, which is no part of the project."""
+    folder = Path(os.environ.get("MTNSDP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the benchmark data is absent; set MTNSDP_DATA to its folder")
+    return folder
+
+
+@pytest.fixture
+def compilations(caplog):
+    """A context that gives the list of what XLA compiled inside it."""
+
+    @contextlib.contextmanager
+    def record():
+        found = []
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            yield found
+        found += [message for message in caplog.messages if message.startswith("Compiling")]
+
+    return record
