@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.methods import steps
-from mtnsdp_jax.methods.base import Guess, Iterate, Report
+from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
@@ -27,6 +27,8 @@ _SMALLEST_MU = 1e-2  # times tol: the paper stops at mu = 1e-9 for tol = 1e-7
 
 # The radius tau·mu^(1+xi) sinks below rounding error, so it has this floor, times the terms' size.
 _RADIUS_FLOOR = 1e-13
+# MT's system can be singular far from the central path. Inner steps after so many guard against it.
+_UNGUARDED_STEPS = 3
 _BOUND_MARGIN = 1e-2
 
 
@@ -76,41 +78,53 @@ class Okuno:
         return iterate  # every step evaluates what it needs
 
     def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
-        longest = 1 - jnp.minimum(0.95, iterate.mu) ** self.alpha
+        longest = ~_exhausted(iterate) * (1 - jnp.minimum(0.95, iterate.mu) ** self.alpha)
         return _assess(problem, steps.tangential_step(problem, iterate, longest, self.beta))
 
     def centering_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         return _assess(problem, steps.centering_step(problem, iterate, self.beta))
 
     def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
+        exhausted = _exhausted(iterate)
         if self.globalize:
             iterate = self._return_to_neighbourhood(problem, iterate)
         iterate = self.centering_step(problem, self.tangential_step(problem, iterate))
         iterate = iterate.recorded(True, iterate.report.kkt)
         iterate = iterate.ended(iterate.report.kkt <= iterate.tol, Status.SOLVED)
         stuck = (iterate.move.tangential_length == 0) & (iterate.move.centering_length == 0)
-        return iterate.ended(stuck | (iterate.mu <= _SMALLEST_MU * iterate.tol), Status.STALLED)
+        return iterate.ended(stuck | exhausted, Status.STALLED)
 
     def _return_to_neighbourhood(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         """The inner Newton procedure: damped centering steps until ‖Φ_mu‖ is within the radius."""
         mu, (x, Y, _, _) = iterate.mu, iterate.point
         terms = _norm(problem.G(x)) * _norm(Y) + _norm([jax.grad(problem.f)(x)])
         radius = jnp.maximum(self.tau * mu ** (1 + self.xi), _RADIUS_FLOOR * terms)
-        limit = iterate.newton_solves + _INNER_STEPS
+        before = iterate.newton_solves
+        limit = before + _INNER_STEPS
 
         def outside(iterate: Iterate) -> Array:
             return iterate.running & (iterate.report.kkt > radius) & (iterate.newton_solves < limit)
 
         def inner(iterate: Iterate) -> Iterate:
-            return _assess(problem, _inner_step(problem, iterate), mu)
+            struggling = iterate.newton_solves >= before + _UNGUARDED_STEPS
+            return _assess(problem, _inner_step(problem, iterate, struggling), mu)
 
         iterate = lax.while_loop(outside, inner, _assess(problem, iterate, mu))
         return iterate.ended(iterate.report.kkt > jnp.maximum(10 * mu, radius), Status.STALLED)
 
 
-def _inner_step(problem: FlatProblem, iterate: Iterate) -> Iterate:
+def _exhausted(iterate: Iterate) -> Array:
+    """Whether mu is so small that the step can only centre, and is the last."""
+    return iterate.mu <= _SMALLEST_MU * iterate.tol
+
+
+def _inner_step(problem: FlatProblem, iterate: Iterate, struggling: Array) -> Iterate:
     point, mu = iterate.point, iterate.mu
-    system = problem.newton_system(point)
+    scalings = problem.scalings(point, problem.G(point.x))
+    if problem.direction is None:
+        safe = tuple(scaling.safeguarded(0 * mu, jnp.inf * mu, None) for scaling in scalings)
+        scalings = choose(struggling, safe, scalings)
+    system = problem.newton_system(point, scalings)
     step, delta = steps.centering_direction(problem, system, iterate)
     reach = jnp.minimum(1, _TO_BOUNDARY * jnp.minimum(*system.reach(delta)))
 

@@ -21,6 +21,7 @@ Direction = float | None
 DIRECTIONS: dict[str, Direction] = {"mt": None, "nt": 1.0, "hkm": 0.0, "hkm_dual": 2.0, "mtw": 0.5}
 
 _SMALLEST = 1e-150  # stands in for an eigenvalue that rounding made negative
+_BLEND = 0.9  # the share of its positive definiteness that a safeguarded E may give up
 
 
 def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None]:
@@ -62,13 +63,18 @@ class Scaling(NamedTuple):
         share = 0.5 if self.spectrum is None else self.share
         return 2 * cones.symmetrise(share * cones.matmul(dG, dY))
 
-    def clipped(self, low: Array, high: Array, direction: Direction) -> "Scaling":
-        """The scaling for a Y whose eigenvalues in the frame are moved into [low, high]."""
+    def safeguarded(self, low: Array, high: Array, direction: Direction) -> "Scaling":
+        """A scaling with a positive definite E, for a Y with eigenvalues moved into [low, high]."""
         if self.spectrum is not None:
             return _diagonal(self.R, jnp.clip(self.spectrum, low, high), direction)
-        # Without the eigenvalues, shrink and lift the whole block.
-        top = jnp.max(cones.diagonal(self.Y), axis=-1)[:, None, None]
-        return self._replace(Y=cones.add_identity(self.Y * jnp.minimum(1, high / top), low))
+        extremes = cones.estimate_smallest_eigenvalue(jnp.concatenate([self.Y, -self.Y]))
+        least, most = extremes.reshape(2, -1) * jnp.array([[1], [-1]])
+        Y = self.Y * jnp.minimum(1, high / most)[:, None, None]
+        # Far from the central path MT's E is indefinite. HKM's, with every share ½, is at least
+        # `least`, and the two differ by at most half the spread: so blend towards it.
+        blend = jnp.clip(_BLEND * least / jnp.maximum((most - least) / 2, _SMALLEST), 0, 1)
+        share = 0.5 + blend[:, None, None] * (self.share - 0.5)
+        return Scaling(self.R, cones.add_identity(Y, low * (least < low)), share, None)
 
     def into_frame(self, dG: Array) -> Array:
         return cones.congruence(self.R, dG)

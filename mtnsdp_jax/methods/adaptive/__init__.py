@@ -11,13 +11,13 @@ from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.adaptive import start, stopping
 from mtnsdp_jax.methods.adaptive.corrector import correct
 from mtnsdp_jax.methods.adaptive.linearise import linearise
-from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress
+from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress, variable_sizes
 from mtnsdp_jax.methods.adaptive.predictor import predict
 from mtnsdp_jax.methods.adaptive.search import search
 from mtnsdp_jax.methods.base import Guess, Iterate, Move
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton import cones, terms
 from mtnsdp_jax.status import Cause, Status
 
 # For the two steps taken on their own, which backtrack as the paper's do.
@@ -91,6 +91,7 @@ def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tup
         gain_at_mu=(old.gain_at_mu + old.gain * (old.dt == 0)) * (target.mu == iterate.mu),
         dt=target.dt,
         saddle=local.bend < 0,
+        curvature=terms.largest_entry(system.H, variable_sizes(x)),
         gradient_rounding=jnp.max(abs(system.H) @ jnp.abs(x)),
         h_rounding=jnp.abs(system.Jh) @ jnp.abs(x),
     )

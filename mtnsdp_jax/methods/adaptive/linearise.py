@@ -54,12 +54,13 @@ class Local(NamedTuple):
 def linearise(problem: FlatProblem, iterate: Iterate) -> Local:
     memory: Memory = iterate.memory
     point, mu, (values, gradient, r_d, *_) = iterate.point, iterate.mu, memory.measures
-    scalings = raw = problem.scalings(point, values.G)
+    raw = problem.scalings(point, values.G)
     damping = each(lambda damping: (memory.t > 0) * damping, memory.attempt.damping)
     damping_gradient = jnp.zeros(problem.n)
-    if not problem.is_linear:
-        high = jnp.where(memory.outcome.length > SHORT, jnp.inf, _CLIP_UP * mu)
-        scalings = tuple(scaling.clipped(mu / _CLIP, high, problem.direction) for scaling in raw)
+    clip = not problem.is_linear
+    high = jnp.where(clip & (memory.outcome.length <= SHORT), _CLIP_UP * mu, jnp.inf)
+    scalings = tuple(s.safeguarded(clip * mu / _CLIP, high, problem.direction) for s in raw)
+    if clip and problem.m:
         change = each(lambda new, old: new.Y - old.Y, scalings, raw)
 
         def adjust() -> tuple[Blocks, Array, Array]:
@@ -69,10 +70,9 @@ def linearise(problem: FlatProblem, iterate: Iterate) -> Local:
             moved, pushed = lax.map(lambda Y: problem.adjoint(point.x, Y), both)
             return each(jnp.add, point.Y, dY), r_d - moved, pushed
 
-        if problem.m:
-            needed = magnitude(*change, *damping) > 0
-            Y, r_d, damping_gradient = lax.cond(needed, adjust, lambda: (point.Y, r_d, 0 * r_d))
-            point = point._replace(Y=Y)
+        needed = magnitude(*change, *damping) > 0
+        Y, r_d, damping_gradient = lax.cond(needed, adjust, lambda: (point.Y, r_d, 0 * r_d))
+        point = point._replace(Y=Y)
     damped = each(lambda Y, damping: cones.add_identity(Y, -mu * damping), point.Y, damping)
     system = problem.newton_system(point._replace(Y=damped), scalings)
     factor, regularisation, escape, bend = _factorise(problem, iterate, system)

@@ -42,13 +42,14 @@ class Outcome(NamedTuple):
     gain_at_mu: Array  # since mu last changed
     dt: Array
     saddle: Array
+    curvature: Array  # the largest entry of H, for variables of their own sizes
     gradient_rounding: Array  # |H| |x|: the size of the terms that cancel inside ∇L
     h_rounding: Array  # |Jh| |x|: the same for each equality
 
     @classmethod
     def none(cls, equalities: int) -> "Outcome":
         zero = jnp.zeros(())
-        return cls(zero + 1, *[zero] * 6, jnp.array(False), zero, jnp.zeros(equalities))  # type: ignore
+        return cls(zero + 1, *[zero] * 6, jnp.array(False), zero, zero, jnp.zeros(equalities))  # type: ignore
 
 
 class Measures(NamedTuple):

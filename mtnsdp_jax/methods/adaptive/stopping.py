@@ -36,7 +36,9 @@ def measure(
     fun, G, h = values
     from_f, from_G, from_h = problem.gradient_terms(x, Y, z)
     r_d = from_f + from_G + from_h
-    floor = jnp.minimum(1, attempt.f_unit)
+    floor = _objective_floor(
+        attempt.f_unit, jnp.abs(from_f) @ variable_sizes(x) + outcome.curvature
+    )
     usual = jnp.maximum(magnitude(from_f, from_G, from_h), floor)
     uncancelled = lax.cond(
         magnitude(r_d) <= _LOOSEST**2 * tol * usual,  # further off, it would decide nothing
@@ -77,6 +79,12 @@ def measure(
             farkas,
         ),
     )
+
+
+def _objective_floor(at_start: Array, here: Array) -> Array:
+    """One, unless f is in small units. A far start overstates them, so the present point counts."""
+    unit = jnp.minimum(1, jnp.where(here > 0, jnp.clip(here, 1e-6 * at_start, at_start), at_start))
+    return unit * jnp.maximum(unit, 1e-2)  # and a variable in small units overstates them too
 
 
 def _signs(Y: Array) -> Array:

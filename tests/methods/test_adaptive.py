@@ -1,0 +1,73 @@
+"""Properties of the default method on random problems whose answer is known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mtnsdp_jax as nsdp
+from benchmarks import literal
+from tests.examples import planted, planted_f, planted_G, planted_h
+
+seeds = st.integers(0, 10**6)
+exponents = st.integers(-6, 6)
+
+
+def disguised(function, unit):
+    """The function in other units, of variables that are reordered and in other units too."""
+    return lambda u, a: a[unit] * function(a["mix"] @ u, a)
+
+
+def reordered_G(x, a):
+    return a["order"] @ planted_G(x, a) @ a["order"].T
+
+
+SOLVER = nsdp.Solver(planted_f, planted_G, planted_h)
+DISGUISED = nsdp.Solver(
+    disguised(planted_f, "f"), disguised(reordered_G, "G"), disguised(planted_h, "h")
+)
+
+
+@given(seeds, st.integers(1, 2))
+def test_finds_a_planted_kkt_point_from_an_infeasible_start(seed, rank):
+    a, answer = planted(seed, rank=rank)
+    solution = SOLVER.run(answer[0] + np.random.default_rng(seed).uniform(-1, 1, 6), a)
+    assert solution.success
+    for found, true in zip((solution.x, solution.Y, solution.z), answer, strict=True):
+        np.testing.assert_allclose(found, true, atol=1e-6)
+
+
+@given(seeds, exponents, exponents, exponents)
+def test_units_and_order_do_not_change_the_answer(seed, f, G, h):
+    a, (x, Y, z) = planted(seed)
+    random = np.random.default_rng(seed)
+    a["mix"] = random.permutation(np.diag(10 ** random.uniform(-2, 2, 6)))
+    a |= {"order": random.permutation(np.eye(4)), "f": 10.0**f, "G": 10.0**G, "h": 10.0**h}
+    solution = DISGUISED.run(np.linalg.solve(a["mix"], x + 0.3), a)
+    assert solution.success
+    np.testing.assert_allclose(a["mix"] @ solution.x, x, atol=1e-5)
+    np.testing.assert_allclose(
+        solution.Y * a["G"] / a["f"], a["order"] @ Y @ a["order"].T, atol=1e-5
+    )
+    np.testing.assert_allclose(solution.z * a["h"] / a["f"], z, atol=1e-5)
+
+
+@pytest.mark.parametrize("direction", ["nt", "mt"])
+def test_solves_the_papers_family_in_few_systems(direction):
+    systems = []
+    for seed in range(8):
+        problem = nsdp.problems.okuno(50, 25, seed)
+        solution = problem.solve(direction=direction)
+        point = [np.asarray(part) for part in (solution.x, solution.Y, solution.z)]
+        assert solution.success
+        assert literal.Family(problem.args).phi(point, 0) < 1e-6
+        systems.append(int(solution.newton_solves))
+    assert np.median(systems) <= 18
+
+
+def test_a_derivative_that_is_nan_everywhere_is_reported():
+    solution = nsdp.solve(lambda x: jnp.sqrt(0 * x[0]) + x @ x, [1.0, 2.0])
+    assert solution.status == nsdp.Status.NONFINITE
+    assert "derivative" in solution.message
+    np.testing.assert_allclose(solution.x, [1, 2], atol=1e-6)
