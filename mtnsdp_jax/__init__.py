@@ -4,11 +4,13 @@ from mtnsdp_jax import problems
 from mtnsdp_jax.methods.adaptive import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Symmetric
+from mtnsdp_jax.sdpa import read_sdpa
 from mtnsdp_jax.solution import History, Residuals, Solution, SolveError
 from mtnsdp_jax.solve import Problem, solve
 from mtnsdp_jax.solver import Solver
 from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Status
+from mtnsdp_jax.structure.memory import TooLargeError
 
 __version__ = "0.1.0"
 
@@ -24,6 +26,8 @@ __all__ = [
     "State",
     "Status",
     "Symmetric",
+    "TooLargeError",
     "problems",
+    "read_sdpa",
     "solve",
 ]

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from jax.sharding import AxisType, Mesh
+
 from mtnsdp_jax.checks import read_number
 from mtnsdp_jax.methods.adaptive import Adaptive
 from mtnsdp_jax.methods.base import Method
@@ -22,6 +24,15 @@ def read_method(method: Any) -> Method:
     return _METHODS[method.lower()]()
 
 
+def read_mesh(mesh: Any) -> Mesh | None:
+    """The same devices on one automatic axis, so that the user's functions need no annotation."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is a {type(mesh).__name__}. Pass a jax.sharding.Mesh, or None.")
+    return Mesh(mesh.devices.ravel(), ("chunks",), axis_types=(AxisType.Auto,))
+
+
 @dataclass(frozen=True)
 class Watch:
     """How the host follows a run."""
@@ -30,12 +41,23 @@ class Watch:
     callback: Callable[[Any], Any] | None
     time_limit: float | None
     throw: bool
+    mesh: Mesh | None
 
     def __post_init__(self) -> None:
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function of the state, or None.")
         if self.time_limit is not None:
             read_number(self.time_limit, "time_limit", zero=True)
+            if self.mesh is not None and self.mesh.is_multi_process:
+                raise ValueError(
+                    "time_limit would stop the processes of a mesh at different steps. Use max_steps."
+                )
+
+    @property
+    def every_step(self) -> bool:
+        """Whether the host must see each step. Processes must agree on their slices, too."""
+        shared = self.mesh is not None and self.mesh.is_multi_process
+        return bool(self.verbose) or self.callback is not None or shared
 
     def require_no_host(self) -> None:
         for name in ("callback", "time_limit", "throw"):

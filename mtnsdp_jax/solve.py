@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jax.sharding import Mesh
+
 from mtnsdp_jax.model.model import Function
 from mtnsdp_jax.solution import Solution
 from mtnsdp_jax.solver import Solver
@@ -26,6 +28,7 @@ def solve(
     callback: Callable[[State], Any] | None = None,
     time_limit: float | None = None,
     throw: bool = False,
+    mesh: Mesh | None = None,
 ) -> Solution:
     """Find a local minimum of f(x) subject to G(x) ⪰ 0 and h(x) = 0.
 
@@ -46,6 +49,7 @@ def solve(
         callback: Called with the `State` after each step. A true result stops the run.
         time_limit: In seconds. It is checked between steps.
         throw: Raise `SolveError` instead of returning a failed status.
+        mesh: Devices that share the assembly of the Newton matrix.
 
     Example:
         >>> import jax.numpy as jnp
@@ -67,6 +71,7 @@ def solve(
         callback=callback,
         time_limit=time_limit,
         throw=throw,
+        mesh=mesh,
     )
     return solver.run(x0, args, warm_start=warm_start)
 

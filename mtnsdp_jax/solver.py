@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from mtnsdp_jax import checks, options
+from mtnsdp_jax.methods.adaptive import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
 from mtnsdp_jax.model.variables import Layout, read_variables
@@ -19,6 +21,7 @@ from mtnsdp_jax.run.convert import Start, read_warm_start
 from mtnsdp_jax.run.loop import Limits, Settings
 from mtnsdp_jax.solution import Solution
 from mtnsdp_jax.state import State
+from mtnsdp_jax.structure.planner import make_plan
 
 
 class Solver:
@@ -46,6 +49,7 @@ class Solver:
         callback: Callable[[State], Any] | None = None,
         time_limit: float | None = None,
         throw: bool = False,
+        mesh: Mesh | None = None,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, not a {type(f).__name__}.")
@@ -59,7 +63,7 @@ class Solver:
         # A lower limit keeps the default's history, and so its compiled solver.
         self._settings = Settings(method, power, rows=max(steps, method.default_max_steps))
         self._limits = Limits(np.float64(tol), np.int32(steps))
-        self._watch = options.Watch(verbose, callback, time_limit, throw)
+        self._watch = options.Watch(verbose, callback, time_limit, throw, options.read_mesh(mesh))
         self._models: dict[Any, tuple[Model, Captured]] = {}
 
     def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
@@ -103,7 +107,10 @@ class Solver:
         model, captured = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
         start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
-        return model, Data(leaves, captured, *bounds), start
+        data, settings = Data(leaves, captured, *bounds), self._settings
+        blockwise = isinstance(settings.method, Adaptive)
+        plan = make_plan(model, data, settings.direction, self._watch.mesh, blockwise)
+        return model, data._replace(plan=plan), start
 
     def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> tuple[Model, Captured]:
         key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)

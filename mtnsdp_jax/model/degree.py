@@ -20,8 +20,11 @@ _MULTILINEAR = frozenset(
 )
 
 
-def degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
-    """Bound each output's degree, given each input's. Infinity means not known to be polynomial."""
+def degrees(jaxpr: Jaxpr, inputs: Sequence[float], sizes: list[int]) -> list[float]:
+    """Bound each output's degree, given each input's. Infinity means not known to be polynomial.
+
+    The size of every array that depends on the variables is appended to `sizes`.
+    """
     known: dict[Any, float] = dict.fromkeys(jaxpr.constvars, 0)
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
@@ -31,10 +34,11 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
         if equation.primitive.name == "jit":
-            results = degrees(equation.params["jaxpr"].jaxpr, operands)
+            results = degrees(equation.params["jaxpr"].jaxpr, operands, sizes)
         else:
             results = [_degree(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
+        sizes += [getattr(v.aval, "size", 0) for v in equation.outvars if known[v]]
     return read(jaxpr.outvars)
 
 

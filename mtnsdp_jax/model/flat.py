@@ -1,6 +1,6 @@
 """The flat problem: the functions, and their derivatives by autodiff."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,27 @@ from jax import Array
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones, directions
+from mtnsdp_jax.newton.arrow import ArrowMatrix
 from mtnsdp_jax.newton.cholesky import DenseMatrix
+from mtnsdp_jax.newton.columns import ColumnPlan
 from mtnsdp_jax.newton.cones import Blocks
 from mtnsdp_jax.newton.dense import DenseJacobian
 from mtnsdp_jax.newton.directions import Direction, Scaling
+from mtnsdp_jax.newton.local import LocalJacobian
+from mtnsdp_jax.newton.passes import jacobian_rows
+from mtnsdp_jax.newton.sparse import SparseJacobian
 from mtnsdp_jax.newton.system import NewtonSystem, Point
-from mtnsdp_jax.newton.terms import Term, assemble
+from mtnsdp_jax.newton.terms import Entries, Term, assemble
+
+Jacobian = DenseJacobian | LocalJacobian | SparseJacobian
 
 
 class Hoisted(NamedTuple):
-    """The derivatives that do not depend on the point, with None for those that do."""
+    """The derivatives that do not depend on the point."""
 
-    JG: dict[int, DenseJacobian]
+    JG: dict[int, Jacobian]
     Jh: Array | None
-    H: Array | None
+    H: Array | Entries | None
 
 
 class FlatProblem(Functions):
@@ -32,33 +39,30 @@ class FlatProblem(Functions):
         self, model: Model, data: Data, direction: Direction, hoisted: Hoisted | None = None
     ) -> None:
         super().__init__(model, data)
-        self.direction = direction
+        assert data.plan is not None
+        self.plan, self.direction = data.plan, direction
         self.hoisted = self._hoist() if hoisted is None else hoisted
 
     def _hoist(self) -> Hoisted:
         x = jnp.zeros(self.n)
-        affine = [stack for stack, degree in enumerate(self.G_degrees) if degree <= 1]
+        stored = [not isinstance(part.jacobian, ColumnPlan) for part in self.plan.parts]
+        affine = [i for i, degree in enumerate(self.G_degrees) if degree <= 1 and stored[i]]
         quadratic = self.f_degree <= 2 and self.constraint_degree <= 1
         return Hoisted(
-            self._G_jacobians(x, affine),
+            {stack: self._G_jacobian(x, stack) for stack in affine},
             self._h_jacobian(x) if self.h_degree <= 1 else None,
             self._hessian(x, self.zeros(), jnp.zeros(self.p)) if quadratic else None,
         )
 
-    def _G_jacobians(self, x: Array, stacks: list[int]) -> dict[int, DenseJacobian]:
-        def chosen(x: Array) -> dict[int, Array]:
-            return {stack: G for stack, G in enumerate(self.G(x)) if stack in stacks}
-
-        columns = jax.vmap(lambda d: jax.jvp(chosen, (x,), (d,))[1], out_axes=1)(jnp.eye(self.n))
-        return {stack: DenseJacobian(array) for stack, array in columns.items()}
+    def _G_jacobian(self, x: Array, stack: int) -> Any:
+        return self.plan.parts[stack].jacobian.differentiate(lambda x: self.G(x)[stack], x)
 
     def _h_jacobian(self, x: Array) -> Array:
-        if not self.p:
-            return jnp.zeros((0, self.n))
-        return (jax.jacrev if self.p < self.n else jax.jacfwd)(self.h)(x)
+        return jacobian_rows(self.h, x, self.p, self.plan.h_chunking)
 
-    def _hessian(self, x: Array, Y: Blocks, z: Array) -> Array:
-        return jax.hessian(self.lagrangian)(x, Y, z)
+    def _hessian(self, x: Array, Y: Blocks, z: Array) -> Array | Entries:
+        gradient = jax.grad(lambda x: self.curved_lagrangian(x, Y, z))
+        return self.plan.hessian.differentiate(gradient, x)
 
     def adjoint(self, x: Array, Y: Blocks) -> Array:
         """JG* Y. A stored Jacobian is faster than a reverse pass through G."""
@@ -79,10 +83,12 @@ class FlatProblem(Functions):
 
     def penalty(self, Jh: Array, weights: Array) -> list[Term]:
         """Jhᵀ diag(weights) Jh."""
-        return [Jh.T * weights @ Jh] if self.p else []
+        return [rows.penalty(Jh, weights) for rows in self.plan.equalities]
 
-    def matrix(self, parts: list[Term]) -> DenseMatrix:
+    def matrix(self, parts: list[Term]) -> DenseMatrix | ArrowMatrix:
         """The sum of the terms, ready to be factorised."""
+        if self.plan.arrow is not None:
+            return self.plan.arrow.matrix(parts, self.n)
         return DenseMatrix(assemble(parts, self.n), self.direction is not None)
 
     def scalings(self, point: Point, G: Blocks) -> tuple[Scaling, ...]:
@@ -99,8 +105,7 @@ class FlatProblem(Functions):
         """Linearise at a point."""
         x, Y, z, _ = point
         scalings = self.scalings(point, self.G(x)) if scalings is None else scalings
-        varying = [stack for stack in range(len(scalings)) if stack not in self.hoisted.JG]
-        JG = self.hoisted.JG | self._G_jacobians(x, varying)
+        JG = [self.hoisted.JG.get(i) or self._G_jacobian(x, i) for i in range(len(scalings))]
         return NewtonSystem(
             H=self._hessian(x, Y, z) if self.hoisted.H is None else self.hoisted.H,
             JG=tuple(JG[stack].operator(scaling, self.n) for stack, scaling in enumerate(scalings)),

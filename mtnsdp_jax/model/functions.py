@@ -1,5 +1,6 @@
 """f, G and h as functions of one real vector."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,15 @@ class Functions:
         if self.box.sides:
             self.shapes.append((self.n * len(self.box.sides), 1))
             self.G_degrees.append(1)
+        self.sources = list(range(len(self.shapes)))  # of each stack, before the plan split any
+        if data.plan is not None:
+            self.sources = [part.stack for part in data.plan.parts]
+            self.G_degrees = [self.G_degrees[source] for source in self.sources]
+            self.shapes = [
+                (count if part.blocks is None else part.blocks.size, order)
+                for part in data.plan.parts
+                for count, order in [self.shapes[part.stack]]
+            ]
         self.m = sum(count * order for count, order in self.shapes)
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
@@ -50,8 +60,17 @@ class Functions:
         return self.model.G(self.data.captured.G, *self._inputs(x))
 
     def G(self, x: Array) -> Blocks:
-        stacks = cones.each(cones.symmetrise, self.model.blocks.pack(self.G_leaves(x)))
-        return (*stacks, self.box.slacks(x)[:, None, None]) if self.box.sides else stacks
+        return self.stacks(self.G_leaves(x), self.box.slacks(x))
+
+    def stacks(self, leaves: Sequence[Array], bounds: Array) -> Blocks:
+        """Arrange values shaped like the results of G, and one for each bound, as G's stacks."""
+        stacks = cones.each(cones.symmetrise, self.model.blocks.pack(leaves))
+        stacks += (bounds[:, None, None],) * bool(self.box.sides)
+        return stacks if self.data.plan is None else self.data.plan.split(stacks)
+
+    def merge(self, stacks: Blocks) -> Blocks:
+        """One stack for each order again, if the plan split any."""
+        return stacks if self.data.plan is None else self.data.plan.merge(stacks)
 
     def h(self, x: Array) -> Array:
         return self.model.equalities.pack(self.model.h(self.data.captured.h, *self._inputs(x)))
@@ -62,8 +81,17 @@ class Functions:
     def lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
         return self.f(x) - cones.inner(self.G(x), Y) + self.h(x) @ z
 
+    def curved_lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
+        """The terms of the Lagrangian that have a Hessian."""
+        curved = [i for i, degree in enumerate(self.G_degrees) if degree > 1]
+        G = self.G(x) if curved else ()
+        value = -cones.total(G[i] * Y[i] for i in curved)
+        value += self.f(x) if self.f_degree > 1 else 0
+        return value + (self.h(x) @ z if self.h_degree > 1 else 0)
+
     def scaling_matrix(self, stack: int, G: Array, Y: Array) -> Array | None:
         """The user's own P for each block of a stack, if there is one."""
+        stack = self.sources[stack]
         if stack >= len(self.model.scalings) or (program := self.model.scalings[stack]) is None:
             return None
         constants = self.data.captured.scalings[stack]

@@ -13,6 +13,7 @@ from mtnsdp_jax.model.blocks import BlockLayout, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.model.plan import Plan
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
 
@@ -31,11 +32,17 @@ class Model:
     h: Program
     scalings: tuple[Program | None, ...]  # a user's own P, for each stack
 
-    def degrees(self, program: Program) -> list[float]:
+    def degrees(self, program: Program, sizes: list[int] | None = None) -> list[float]:
         """The polynomial degree in x of each result of f, G or h."""
         count = len(self.variables.leaves)
-        others = len(program.jaxpr.invars) - count
-        return degrees(program.jaxpr, [0] * others + [1] * count)
+        inputs = [0] * (len(program.jaxpr.invars) - count) + [1] * count
+        return degrees(program.jaxpr, inputs, [] if sizes is None else sizes)
+
+    def widest(self, program: Program) -> int:
+        """The size of the largest array that a derivative pass through f, G or h must hold."""
+        sizes = [0]
+        self.degrees(program, sizes)
+        return max(sizes)
 
 
 class Captured(NamedTuple):
@@ -54,6 +61,7 @@ class Data(NamedTuple):
     captured: Captured
     lower: Side
     upper: Side
+    plan: Plan | None = None
 
 
 def read_args(args: Any) -> tuple[Any, list[Any]]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 
 from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.arrow import ArrowMatrix
 from mtnsdp_jax.newton.system import Factorisation
 
 _ATTEMPTS = 60
@@ -40,7 +41,7 @@ class DenseMatrix(NamedTuple):
 
 
 def regularise(
-    matrix: DenseMatrix, base: Array, metric: Array, first: Array, second: Array
+    matrix: DenseMatrix | ArrowMatrix, base: Array, metric: Array, first: Array, second: Array
 ) -> tuple[Solve, Array]:
     """Factorise K + diag(base + weight·metric), for the least weight that serves.
 

@@ -75,8 +75,10 @@ def add_identity(A: Array, multiple: Array | float) -> Array:
 
 
 def matmul(A: Array, B: Array) -> Array:
-    if A.shape[-1] <= TINY:
+    if 0 < A.shape[-1] <= TINY:
         return sum(A[..., :, i, None] * B[..., None, i, :] for i in range(A.shape[-1]))
+    if A.ndim == B.ndim == 3 and len(A) == len(B) == 1:  # XLA's plain product is the faster
+        return (A[0] @ B[0])[None]
     return A @ B
 
 

@@ -1,15 +1,22 @@
 """The derivatives of a stack held whole, and their part of the Schur matrix."""
 
+import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.terms import Operator
+from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, jacobian_rows
+from mtnsdp_jax.newton.terms import Gram, Operator
+
+# Only a triangle of R G_i Rᵀ is needed, so a large block computes it in panels of so many rows.
+_PANEL, _MOST_PANELS = 75, 8
 
 
 class DenseJacobian(NamedTuple):
@@ -28,8 +35,22 @@ class DenseJacobian(NamedTuple):
         return Operator(
             lambda dx: unpack((rows @ dx).reshape(left.shape[:2])),
             lambda C: pack(C).ravel() @ rows,
-            rows.T @ right.reshape(-1, n),
+            Gram(rows) if left is right else rows.T @ right.reshape(-1, n),
         )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class DensePlan:
+    count: int
+    order: int
+    chunking: Chunking
+
+    def differentiate(self, stack: Function, x: Array) -> DenseJacobian:
+        if self.order == 1:
+            rows = jacobian_rows(lambda x: stack(x).ravel(), x, self.count, self.chunking)
+            return DenseJacobian(rows[..., None, None])
+        return DenseJacobian(Colouring(None, x.size).passes(stack, x, self.chunking).swapaxes(0, 1))
 
 
 class Framed(NamedTuple):
@@ -43,9 +64,8 @@ class Framed(NamedTuple):
 
 def frame(derivatives: Array, scaling: Scaling) -> Framed:
     """Move the derivatives into the frame, by flat matrix products with no transposed copy."""
-    count, variables, order, _ = derivatives.shape
+    count, _, order, _ = derivatives.shape
     half = _times_rows(scaling.R, derivatives)  # (k, p, i, a)
-    framed = _times_rows(scaling.R, half)  # (k, q, p, i)
     p, q = np.triu_indices(order)
     twice = np.where(p == q, 1.0, 2.0)
     position = np.zeros((order, order), np.int32)
@@ -56,8 +76,9 @@ def frame(derivatives: Array, scaling: Scaling) -> Framed:
 
     if scaling.spectrum is not None:
         weights = jnp.sqrt(twice * entries(scaling.omega, p, q))
-        left = right = entries(framed, p, q) * weights[..., None]
+        left = right = _triangles(scaling.R, half) * weights[..., None]
     else:
+        framed = _times_rows(scaling.R, half)  # (k, q, p, i)
         shared = (framed * scaling.share.mT[..., None]).reshape(count, order, -1)
         image = cones.matmul(scaling.Y, shared).reshape(framed.shape)
         weights, left = jnp.ones(p.size), entries(framed, p, q)
@@ -70,12 +91,23 @@ def frame(derivatives: Array, scaling: Scaling) -> Framed:
     )
 
 
+def _triangles(R: Array, half: Array) -> Array:
+    count, order, variables, _ = half.shape
+    edges = np.linspace(0, order, 1 + int(np.clip(order // _PANEL, 1, _MOST_PANELS))).astype(int)
+    panels = []
+    for low, high in itertools.pairwise(edges):
+        p, q = np.triu_indices(high - low, m=order - low)
+        framed = _times_rows(R[:, low:], half[:, low:high])  # (k, q, p, i)
+        panels.append(framed.reshape(count, -1, variables)[:, q * (high - low) + p])
+    return jnp.concatenate(panels, axis=1)
+
+
 def _times_rows(R: Array, T: Array) -> Array:
     """Contract R (k, p, b) with the last axis of T (k, ..., b), which gives (k, p, ...)."""
-    count, order, _ = R.shape
+    count, height, order = R.shape
     rows = T.reshape(count, -1, order)
     if count == 1 and order > cones.TINY:
         product = lax.dot_general(R[0], rows[0], (([1], [1]), ([], [])))
     else:
         product = cones.matmul(R, rows.mT)
-    return product.reshape(count, order, *T.shape[1:-1])
+    return product.reshape(count, height, *T.shape[1:-1])

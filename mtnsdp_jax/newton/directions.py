@@ -8,8 +8,10 @@ only in the rotation of the frame and in the weights of E; docs/method.md derive
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,6 +21,8 @@ from mtnsdp_jax.newton import cones
 Direction = float | None
 
 DIRECTIONS: dict[str, Direction] = {"mt": None, "nt": 1.0, "hkm": 0.0, "hkm_dual": 2.0, "mtw": 0.5}
+
+PRODUCT_FORM = DIRECTIONS["nt"], DIRECTIONS["hkm"]  # the members with E(D) = Sym(A D B)
 
 _SMALLEST = 1e-150  # stands in for an eigenvalue that rounding made negative
 _BLEND = 0.9  # the share of its positive definiteness that a safeguarded E may give up
@@ -39,13 +43,16 @@ def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None
     return DIRECTIONS[name], None
 
 
-class Scaling(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scaling:
     """The frame of a stack, and the operator E in it: E(D) = 2 Sym((D ∘ share) Y)."""
 
     R: Array
     Y: Array  # in the frame
     share: Array  # g_p / (g_p + g_q)
     spectrum: Array | None  # the diagonal of Y, if Y is diagonal, as it is for a power rho
+    direction: Direction = field(metadata={"static": True})
 
     @property
     def omega(self) -> Array:
@@ -58,15 +65,32 @@ class Scaling(NamedTuple):
             return self.omega * D
         return 2 * cones.symmetrise(cones.matmul(D * self.share, self.Y))
 
+    def product_form(self) -> tuple[Array, Array | None]:
+        """For NT and HKM: outside the frame, E(D) = Sym(A D B). B is None if it equals A."""
+        assert self.spectrum is not None and self.direction in PRODUCT_FORM
+
+        def weighted(power: float) -> Array:
+            assert self.spectrum is not None
+            return cones.matmul(self.R.mT, self.spectrum[..., None] ** power * self.R)
+
+        return (weighted(0.5), None) if self.direction else (weighted(0), weighted(1))
+
+    def unframed_E(self) -> Callable[[Array], Array]:
+        """E outside the frame."""
+        if self.direction not in PRODUCT_FORM:
+            return lambda D: self.out_of_frame(self.E(self.into_frame(D)))
+        A, B = self.product_form()
+        return lambda D: cones.symmetrise(cones.matmul(cones.matmul(A, D), A if B is None else B))
+
     def second_order(self, dG: Array, dY: Array) -> Array:
         """The term of the complementarity condition that linearising drops, as Mehrotra uses it."""
         share = 0.5 if self.spectrum is None else self.share
         return 2 * cones.symmetrise(share * cones.matmul(dG, dY))
 
-    def safeguarded(self, low: Array, high: Array, direction: Direction) -> "Scaling":
+    def safeguarded(self, low: Array, high: Array) -> "Scaling":
         """A scaling with a positive definite E, for a Y with eigenvalues moved into [low, high]."""
         if self.spectrum is not None:
-            return _diagonal(self.R, jnp.clip(self.spectrum, low, high), direction)
+            return _diagonal(self.R, jnp.clip(self.spectrum, low, high), self.direction)
         extremes = cones.estimate_smallest_eigenvalue(jnp.concatenate([self.Y, -self.Y]))
         least, most = extremes.reshape(2, -1) * jnp.array([[1], [-1]])
         Y = self.Y * jnp.minimum(1, high / most)[:, None, None]
@@ -74,7 +98,7 @@ class Scaling(NamedTuple):
         # `least`, and the two differ by at most half the spread: so blend towards it.
         blend = jnp.clip(_BLEND * least / jnp.maximum((most - least) / 2, _SMALLEST), 0, 1)
         share = 0.5 + blend[:, None, None] * (self.share - 0.5)
-        return Scaling(self.R, cones.add_identity(Y, low * (least < low)), share, None)
+        return Scaling(self.R, cones.add_identity(Y, low * (least < low)), share, None, None)
 
     def into_frame(self, dG: Array) -> Array:
         return cones.congruence(self.R, dG)
@@ -101,12 +125,12 @@ def scale(G: Array, Y: Array, direction: Direction, P: Array | None = None) -> S
     root = L if P is None else cones.matmul(P, L)  # root rootᵀ = P G Pᵀ
     squares, V = _positive_eigh(cones.matmul(root.mT, root))
     framed = cones.symmetrise(cones.congruence(V.mT, product))
-    return Scaling(_frame(L, V), framed, _share(jnp.sqrt(squares)), None)
+    return Scaling(_frame(L, V), framed, _share(jnp.sqrt(squares)), None, None)
 
 
 def _diagonal(R: Array, spectrum: Array, direction: Direction) -> Scaling:
     g = spectrum ** ((direction or 0.0) / 2)
-    return Scaling(R, spectrum[..., None] * cones.identity(R), _share(g), spectrum)
+    return Scaling(R, spectrum[..., None] * cones.identity(R), _share(g), spectrum, direction)
 
 
 def _positive_eigh(A: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.terms import Operator, Term
+from mtnsdp_jax.newton.terms import Entries, Operator, Term
 
 
 class Point(NamedTuple):
@@ -55,7 +55,7 @@ class Factorisation(NamedTuple):
 
 
 class NewtonSystem(NamedTuple):
-    H: Term
+    H: Array | Entries
     JG: tuple[Operator, ...]
     Jh: Array
     scalings: tuple[Scaling, ...]

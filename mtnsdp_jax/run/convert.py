@@ -12,7 +12,6 @@ from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.leaves import join, split
 from mtnsdp_jax.model.model import Model
 from mtnsdp_jax.model.variables import read_like
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.run.loop import Run
 from mtnsdp_jax.solution import History, Residuals, Solution
@@ -54,14 +53,10 @@ def pack_start(functions: Functions, start: Start) -> Guess:
     z = None if start.z is None else model.equalities.pack(start.z)
     if start.Y is None and start.lower is None and start.upper is None:
         return Guess(x, None, z)
-    Y = list(functions.zeros())
-    if start.Y is not None:
-        Y[: len(model.blocks.groups)] = cones.each(cones.symmetrise, model.blocks.pack(start.Y))
-    if box.sides:
-        given = [start.lower if sign > 0 else start.upper for sign, _ in box.sides]
-        rows = [jnp.zeros_like(x) if v is None else model.variables.pack_gradient(v) for v in given]
-        Y[-1] = jnp.where(box.live, join(rows), 0.0)[:, None, None]
-    return Guess(x, tuple(Y), z)
+    blank = [jnp.zeros(leaf.shape) for leaf in model.blocks.leaves]
+    given = [start.lower if sign > 0 else start.upper for sign, _ in box.sides]
+    rows = [jnp.zeros_like(x) if v is None else model.variables.pack_gradient(v) for v in given]
+    return Guess(x, functions.stacks(start.Y or blank, jnp.where(box.live, join(rows), 0.0)), z)
 
 
 def unpack_point(functions: Functions, point: Point) -> dict[str, Any]:
@@ -69,7 +64,7 @@ def unpack_point(functions: Functions, point: Point) -> dict[str, Any]:
     model = functions.model
     return {
         "x": model.variables.unpack(functions.box.fix(point.x)),
-        "Y": model.blocks.unpack(point.Y),
+        "Y": model.blocks.unpack(functions.merge(point.Y)),
         "z": model.equalities.unpack(point.z),
         "bound_multipliers": _bound_multipliers(functions, point),
     }
@@ -82,8 +77,9 @@ def _bound_multipliers(functions: Functions, point: Point) -> tuple[Any, Any]:
     rows = split(jnp.where(box.live, point.Y[-1].ravel(), 0), [functions.n] * len(box.sides))
     found = {sign: row for (sign, _), row in zip(box.sides, rows, strict=True)}
     if len(found) == 2:  # a fixed variable's bounds carry whatever stationarity leaves over
-        free = Functions(model, functions.data._replace(lower=None, upper=None))
-        left = jax.grad(free.lagrangian)(box.fix(point.x), point.Y[:-1], point.z)
+        free = Functions(model, functions.data._replace(lower=None, upper=None, plan=None))
+        Y = functions.merge(point.Y)[:-1]
+        left = jax.grad(free.lagrangian)(box.fix(point.x), Y, point.z)
         found = {s: jnp.where(box.fixed, jnp.maximum(s * left, 0), found[s]) for s in found}
     trees = {sign: model.variables.unpack_gradient(row) for sign, row in found.items()}
     return trees.get(1), trees.get(-1)

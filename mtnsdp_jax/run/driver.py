@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
@@ -32,7 +33,9 @@ def drive(
     """Solve with concrete inputs. `show` turns a run into the state that a callback gets."""
     began = time.perf_counter()
     deadline = began + (np.inf if watch.time_limit is None else watch.time_limit)
-    data = jax.device_put(data)
+    # Placed once, and where the loop will leave its results, so that no slice compiles again.
+    place = None if watch.mesh is None else NamedSharding(watch.mesh, PartitionSpec())
+    data, start = jax.device_put((data, start), place)
     with single_threaded_lapack():
         hoisted, run = compiled.start(data, start, limits)
         check_start(compiled.model, data, run)
@@ -51,7 +54,7 @@ def drive(
                     log.row(steps, History(*np.asarray(run.history)[steps - 1]))
                 if watch.callback is not None and watch.callback(show(run)):
                     stop = Status.INTERRUPTED
-                if not watch.verbose and watch.callback is None:
+                if not watch.every_step:
                     now = time.perf_counter()
                     budget = min(_SLICE_SECONDS, deadline - now)
                     stride = max(1, int(stride * budget / (now - before)))

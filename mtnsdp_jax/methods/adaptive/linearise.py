@@ -59,7 +59,7 @@ def linearise(problem: FlatProblem, iterate: Iterate) -> Local:
     damping_gradient = jnp.zeros(problem.n)
     clip = not problem.is_linear
     high = jnp.where(clip & (memory.outcome.length <= SHORT), _CLIP_UP * mu, jnp.inf)
-    scalings = tuple(s.safeguarded(clip * mu / _CLIP, high, problem.direction) for s in raw)
+    scalings = tuple(s.safeguarded(clip * mu / _CLIP, high) for s in raw)
     if clip and problem.m:
         change = each(lambda new, old: new.Y - old.Y, scalings, raw)
 

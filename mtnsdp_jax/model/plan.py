@@ -1,0 +1,87 @@
+"""How a problem's derivatives are taken and stored. `structure.planner` makes the choice."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.newton.arrow import ArrowPlan
+from mtnsdp_jax.newton.columns import ColumnPlan
+from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.newton.dense import DensePlan
+from mtnsdp_jax.newton.local import LocalPlan
+from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, static
+from mtnsdp_jax.newton.sparse import SparsePlan
+from mtnsdp_jax.newton.terms import Entries, Gram, Patches, Term
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Part:
+    """Blocks of one stack that are differentiated alike. The methods see each part as a stack."""
+
+    stack: int = static()
+    blocks: Any  # their numbers, or None for all
+    jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan
+
+
+class Rows(NamedTuple):
+    """Equalities, with the variables of each if they are few."""
+
+    numbers: Any  # None for all
+    variables: Any
+
+    def penalty(self, Jh: Array, weights: Array) -> Term:
+        """Their part of Jhᵀ diag(weights) Jh."""
+        numbers = jnp.arange(len(Jh)) if self.numbers is None else self.numbers
+        roots = jnp.sqrt(weights[numbers])[:, None]
+        if self.variables is None:
+            return Gram(roots * (Jh if self.numbers is None else Jh[numbers]))
+        local = roots * Jh.at[numbers[:, None], self.variables].get(mode="fill", fill_value=0)
+        return Patches(local[:, :, None] * local[:, None, :], self.variables)
+
+
+class HessianPlan(NamedTuple):
+    colouring: Colouring
+    chunking: Chunking
+    rows: Any = None  # the nonzeros, or None for a dense Hessian
+    columns: Any = None
+
+    def differentiate(self, gradient: Function, x: Array) -> Array | Entries:
+        if self.rows is not None and not self.rows.size:
+            return Entries(self.rows, self.columns, jnp.zeros(0))
+        passes = self.colouring.passes(gradient, x, self.chunking)
+        if self.rows is None:
+            return passes
+        return Entries(
+            self.rows, self.columns, passes[self.colouring.colours[self.columns], self.rows]
+        )
+
+
+class Plan(NamedTuple):
+    """Its index arrays are data, so a plan of the same shapes reuses the compiled solver."""
+
+    parts: tuple[Part, ...]
+    equalities: tuple[Rows, ...]
+    h_chunking: Chunking
+    hessian: HessianPlan
+    arrow: ArrowPlan | None
+
+    def split(self, stacks: Blocks) -> Blocks:
+        return tuple(
+            stacks[part.stack] if part.blocks is None else stacks[part.stack][part.blocks]
+            for part in self.parts
+        )
+
+    def merge(self, parts: Blocks) -> Blocks:
+        """The inverse of `split`."""
+        stacks = []
+        for stack in sorted({part.stack for part in self.parts}):
+            mine = [i for i, part in enumerate(self.parts) if part.stack == stack]
+            merged = jnp.concatenate([parts[i] for i in mine])
+            if self.parts[mine[0]].blocks is not None:
+                merged = merged[jnp.argsort(jnp.concatenate([self.parts[i].blocks for i in mine]))]
+            stacks.append(merged)
+        return tuple(stacks)

@@ -1,0 +1,79 @@
+"""Batches of derivative passes, taken in chunks so that memory stays bounded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+Function = Callable[[Array], Array]
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is compiled in, not passed as data."""
+    return field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Chunking:
+    """How many items to take at once, and the devices that share the chunks, if any."""
+
+    size: int
+    mesh: Mesh | None = None
+
+    def map(self, function: Callable[[Array], Any], count: int) -> Any:
+        """Apply a function to vectors of item numbers, and join its results on their first axis.
+
+        The numbers may be padded with repeats of the last one.
+        """
+        devices = 1 if self.mesh is None else self.mesh.size
+        chunks = devices * -(-count // (self.size * devices))
+        if chunks <= 1:
+            return function(jnp.arange(count))
+        size = -(-count // chunks)
+        numbers = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
+
+        def mine(numbers: Array) -> Any:
+            results = lax.map(function, numbers)
+            if self.mesh is None:
+                return results
+            return lax.all_gather(results, self.mesh.axis_names, tiled=True)
+
+        if self.mesh is not None:
+            split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+            mine = jax.shard_map(
+                mine, mesh=self.mesh, in_specs=split, out_specs=whole, check_vma=False
+            )
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], mine(numbers))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Colouring:
+    """Variables of one colour share a pass. None gives each variable its own."""
+
+    colours: Any
+    count: int = static()
+
+    def passes(self, function: Function, x: Array, chunking: Chunking) -> Array:
+        """The function's derivative along each colour's variables together, on a new first axis."""
+        colours = jnp.arange(x.size) if self.colours is None else self.colours
+
+        def along(colour: Array) -> Array:
+            return jax.jvp(function, (x,), (1.0 * (colours == colour),))[1]
+
+        return chunking.map(jax.vmap(along), self.count)
+
+
+def jacobian_rows(function: Function, x: Array, count: int, chunking: Chunking) -> Array:
+    """The Jacobian of a function with `count` results, from the side that needs fewer passes."""
+    if count >= x.size:
+        return Colouring(None, x.size).passes(function, x, chunking).T
+    if not count:
+        return jnp.zeros((0, x.size))
+    pull = jax.vjp(function, x)[1]
+    return chunking.map(jax.vmap(lambda row: pull(1.0 * (jnp.arange(count) == row))[0]), count)

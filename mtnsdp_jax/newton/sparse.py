@@ -1,0 +1,139 @@
+"""Large blocks in which each variable touches few entries.
+
+For NT and HKM, E(D) = Sym(A D B). If G_j lives on s rows S, then E(G_j) = Sym(A[:, S] G_j B[S, :]),
+which costs s·m² in full, or s for each entry that some G_i touches. These are the second and third
+formulas of Fujisawa, Kojima and Nakata (1997).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, static
+from mtnsdp_jax.newton.terms import Operator, Patches
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bucket:
+    """Variables whose derivatives live on a similar number s of rows."""
+
+    support: Any  # (blocks, variables, s): those rows
+    slots: (
+        Any  # (blocks, variables, s, s): each entry's number among the nonzeros, or one past them
+    )
+    chunking: Chunking
+    in_full: bool = static()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparsePlan:
+    """Every array has a first axis of blocks. Padding has the value zero."""
+
+    p: Any  # the row and the column of each upper entry that some variable touches
+    q: Any
+    entry: Any  # for each nonzero of the Jacobian: its entry, and its place in `variables`
+    owner: Any
+    variables: Any  # bucket after bucket, padded with n
+    buckets: tuple[Bucket, ...]
+    colouring: Colouring  # no entry has two variables of one colour
+    chunking: Chunking
+    one_each: bool = static()  # whether nonzero i is entry i and belongs to variable i
+
+    @property
+    def blocks(self) -> Array:
+        return jnp.arange(len(self.p))[:, None]
+
+    def differentiate(self, stack: Function, x: Array) -> "SparseJacobian":
+        blocks = self.blocks
+        passes = self.colouring.passes(lambda x: stack(x)[blocks, self.p, self.q], x, self.chunking)
+        variable = self.variables.at[blocks, self.owner].get(mode="fill", fill_value=x.size)
+        values = passes[self.colouring.colours.at[variable].get(mode="clip"), blocks, self.entry]
+        return SparseJacobian(self, jnp.where(variable < x.size, values, 0), variable)
+
+
+class SparseJacobian(NamedTuple):
+    plan: SparsePlan
+    values: Array  # (blocks, nonzeros)
+    variable: Array
+
+    @property
+    def half(self) -> Array:
+        """The weights with G_i = Σ half · (e_p e_qᵀ + e_q e_pᵀ)."""
+        plan = self.plan
+        return self.values * jnp.where(plan.p == plan.q, 0.5, 1.0)[plan.blocks, plan.entry]
+
+    def adjoint(self, Y: Array, n: int) -> Array:
+        """JG* Y."""
+        return self._collect(Y[self.plan.blocks, self.plan.p, self.plan.q], n)
+
+    def _collect(self, entries: Array, n: int) -> Array:
+        terms = 2 * self.half * entries[self.plan.blocks, self.plan.entry]
+        return jnp.zeros(n).at[self.variable].add(terms, mode="drop")
+
+    def operator(self, scaling: Scaling, n: int) -> Operator:
+        plan, R, blocks, half = self.plan, scaling.R, self.plan.blocks, self.half
+        few = plan.p.shape[1] < 2 * R.shape[-1]  # then one thin product replaces two square ones
+        Rp, Rq = R.mT[blocks, plan.p], R.mT[blocks, plan.q]
+
+        def apply(dx: Array) -> Array:
+            terms = half * dx.at[self.variable].get(mode="clip")
+            entries = jnp.zeros(plan.p.shape).at[blocks, plan.entry].add(terms)
+            if few:
+                return 2 * cones.symmetrise(cones.matmul((Rp * entries[..., None]).mT, Rq))
+            upper = jnp.zeros_like(R).at[blocks, plan.p, plan.q].add(entries)
+            return scaling.into_frame(upper + upper.mT)
+
+        def adjoint(C: Array) -> Array:
+            if few:
+                return self._collect(jnp.sum(cones.matmul(Rp, C) * Rq, axis=-1), n)
+            return self.adjoint(scaling.out_of_frame(C), n)
+
+        return Operator(apply, adjoint, Patches(self._schur(scaling, half), plan.variables))
+
+    def _schur(self, scaling: Scaling, half: Array) -> Array:
+        plan = self.plan
+        A, B = scaling.product_form()
+        values = jnp.pad(self.values, ((0, 0), (0, 1)))
+
+        def rows(bucket: Bucket, A: Array, B: Array | None, *block: Array) -> Array:
+            """The rows of one block's Schur matrix for the chosen variables of a bucket."""
+            p, q, entry, owner, half, values, support, slots = block
+            image = _image(A, B, support, values[slots], p, q, bucket.in_full)
+            if plan.one_each:
+                return image * half
+            terms = image.T[entry] * half[:, None]
+            return jax.ops.segment_sum(terms, owner, plan.variables.shape[1], True).T
+
+        def chunk(bucket: Bucket, chosen: Array) -> Array:
+            arrays = plan.p, plan.q, plan.entry, plan.owner, half, values
+            mine = bucket.support[:, chosen], bucket.slots[:, chosen]
+            return jax.vmap(lambda *a: rows(bucket, *a), out_axes=1)(A, B, *arrays, *mine)
+
+        parts = [
+            bucket.chunking.map(lambda chosen, b=bucket: chunk(b, chosen), bucket.support.shape[1])  # type: ignore
+            for bucket in plan.buckets
+        ]
+        return jnp.concatenate(parts).swapaxes(0, 1)
+
+
+def _image(
+    A: Array, B: Array | None, support: Array, G: Array, p: Array, q: Array, in_full: bool
+) -> Array:
+    """2 E(G_j) at the entries (p, q), as (variables, entries). B is None if it equals A."""
+    left, right = G @ A[support], (A if B is None else B)[support]  # (variables, s, m)
+    if in_full:
+        product = (left.mT @ right).reshape(len(G), -1)
+
+    def at(p: Array, q: Array) -> Array:
+        if in_full:
+            return product[:, p * len(A) + q]
+        return sum(left[:, i][:, p] * right[:, i][:, q] for i in range(support.shape[1]))
+
+    return 2 * at(p, q) if B is None else at(p, q) + at(q, p)
