@@ -61,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(solution)
         if options.output is not None:
             _save(options.output, file, solution)
+    except BrokenPipeError:  # the reader of the log has gone, as `head` does
+        return _NOT_SOLVED
     except (OSError, ValueError) as error:
         print(f"mtnsdp: error: {error}", file=sys.stderr)
         return _BAD_INPUT

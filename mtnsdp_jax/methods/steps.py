@@ -49,7 +49,7 @@ def _solve(
     """A Newton step, in the problem's terms and in the frame. A whole step removes the shift."""
     shift = each(jnp.negative, point.shift)
     D = system.shift_in_frame(shift)
-    delta = system.solve(lu.factorise(system), C, r_d, r_p, D, passes=2)
+    delta = system.solve_accurately(lu.factorise(system), C, r_d, r_p, D)
     return Point(delta.x, system.out_of_frame(delta.Y), delta.z, shift), delta
 
 
@@ -66,7 +66,7 @@ def take(iterate: Iterate, system: NewtonSystem, step: Point, length: Array) -> 
 
 
 def backtrack(
-    accept: Callable[[Array], Array], longest: Array, factor: float, shortest: float
+    accept: Callable[[Array], Array], longest: Array, factor: float, shortest: Array | float
 ) -> Array:
     """The first of longest, longest·factor, … that is accepted, or zero."""
 

@@ -30,12 +30,12 @@ class DenseMatrix(NamedTuple):
     def attempt(self, diagonal: Array) -> tuple[Array, Any]:
         """Whether the matrix plus a diagonal is positive definite, and the factors if so."""
         K = self.array if self.symmetric else cones.symmetrise(self.array)
-        L = lax.linalg.cholesky(K + jnp.diag(diagonal), symmetrize_input=False)
-        return jnp.isfinite(L[-1, -1]), L
+        L = cones.cholesky(K + jnp.diag(diagonal))
+        return jnp.isfinite(L[-1, -1]), L.T  # by rows, that is how LAPACK left it
 
     def solver(self, factors: Any, diagonal: Array) -> Solve:
         if self.symmetric:
-            return lambda b: cho_solve((factors, True), b)
+            return lambda b: cho_solve((factors.T, True), b)
         factors = lu_factor(self.array + jnp.diag(diagonal))
         return lambda b: lu_solve(factors, b)
 

@@ -1,6 +1,7 @@
 """Linear algebra on stacks of symmetric blocks, of shape (k, m, m).
 
 Scalar inequalities are stacks with m = 1, for which every routine here is elementwise.
+LAPACK stores by columns, so it is handed the transpose of a symmetric matrix, which saves a copy.
 """
 
 import functools
@@ -17,7 +18,7 @@ Blocks = tuple[Array, ...]
 # Up to this order, a fused loop multiplies a stack faster than one library call a block.
 TINY = 4
 # Above this order, Lanczos steps find an extreme eigenvalue faster than a decomposition.
-_LANCZOS_ORDER = 48
+LANCZOS_ORDER = 48
 _LANCZOS_STEPS = 24
 
 
@@ -61,7 +62,9 @@ def symmetrise(A: Array) -> Array:
 
 
 def diagonal(A: Array) -> Array:
-    return jnp.sum(A * identity(A), axis=-1)
+    if A.shape[-1] > LANCZOS_ORDER:
+        return jnp.diagonal(A, axis1=-2, axis2=-1)
+    return jnp.sum(A * identity(A), axis=-1)  # fuses with its neighbours, which a gather does not
 
 
 def identity(A: Array) -> Array:
@@ -91,7 +94,7 @@ def cholesky(A: Array) -> Array:
     """The lower factor. It holds NaN for a block that is not positive definite."""
     if A.shape[-1] == 1:
         return jnp.sqrt(jnp.where(A > 0, A, jnp.nan))
-    return lax.linalg.cholesky(A, symmetrize_input=False)
+    return lax.linalg.cholesky(A.mT, symmetrize_input=False)
 
 
 def log_det(A: Array) -> Array:
@@ -120,18 +123,21 @@ def eigh(A: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns."""
     if A.shape[-1] == 1:
         return A[..., 0], jnp.ones_like(A)
-    vectors, values = lax.linalg.eigh(A, symmetrize_input=False)
+    vectors, values = lax.linalg.eigh(A.mT, symmetrize_input=False)
     return values, vectors
 
 
 def smallest_eigenvalue(A: Array) -> Array:
     """One for each block."""
+    if A.shape[-1] == 2:
+        a, b, c = A[..., 0, 0], A[..., 0, 1], A[..., 1, 1]
+        return (a + c) / 2 - jnp.hypot((a - c) / 2, b)
     return eigh(A)[0][..., 0]
 
 
 def estimate_smallest_eigenvalue(A: Array) -> Array:
     """As `smallest_eigenvalue`, but for large blocks an estimate that tends to err low."""
-    if A.shape[-1] <= _LANCZOS_ORDER:
+    if A.shape[-1] <= LANCZOS_ORDER:
         return smallest_eigenvalue(A)
     return jax.vmap(_lanczos)(A)
 
@@ -149,7 +155,7 @@ def _lanczos(A: Array) -> Array:
 
     first = jnp.zeros(start.size), start / jnp.linalg.norm(start), jnp.zeros(())
     _, (alpha, beta) = lax.scan(step, first, length=_LANCZOS_STEPS)
-    values, vectors = eigh(jnp.diag(alpha) + jnp.diag(beta[:-1], -1))
+    values, vectors = eigh(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))
     return values[0] - jnp.abs(beta[-1] * vectors[-1, 0])  # the Ritz value less its error bound
 
 

@@ -5,12 +5,13 @@ which costs s·m² in full, or s for each entry that some G_i touches. These are
 formulas of Fujisawa, Kojima and Nakata (1997).
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Scaling
@@ -102,38 +103,41 @@ class SparseJacobian(NamedTuple):
         A, B = scaling.product_form()
         values = jnp.pad(self.values, ((0, 0), (0, 1)))
 
-        def rows(bucket: Bucket, A: Array, B: Array | None, *block: Array) -> Array:
-            """The rows of one block's Schur matrix for the chosen variables of a bucket."""
+        def columns(in_full: bool, A: Array, B: Array | None, *block: Array) -> Array:
+            """One block's Schur matrix, in the columns of some variables of a bucket."""
             p, q, entry, owner, half, values, support, slots = block
-            image = _image(A, B, support, values[slots], p, q, bucket.in_full)
+            image = _image(A, B, support, values[slots], p, q, in_full)
             if plan.one_each:
-                return image * half
-            terms = image.T[entry] * half[:, None]
-            return jax.ops.segment_sum(terms, owner, plan.variables.shape[1], True).T
+                return image * half[:, None]
+            terms = image[entry] * half[:, None]
+            return jax.ops.segment_sum(terms, owner, plan.variables.shape[1], True)
 
-        def chunk(bucket: Bucket, chosen: Array) -> Array:
-            arrays = plan.p, plan.q, plan.entry, plan.owner, half, values
-            mine = bucket.support[:, chosen], bucket.slots[:, chosen]
-            return jax.vmap(lambda *a: rows(bucket, *a), out_axes=1)(A, B, *arrays, *mine)
+        def of_bucket(bucket: Bucket) -> Array:
+            def chunk(chosen: Array) -> Array:
+                arrays = plan.p, plan.q, plan.entry, plan.owner, half, values
+                mine = bucket.support[:, chosen], bucket.slots[:, chosen]
+                by_block = jax.vmap(functools.partial(columns, bucket.in_full))
+                return by_block(A, B, *arrays, *mine).transpose(2, 0, 1)
 
-        parts = [
-            bucket.chunking.map(lambda chosen, b=bucket: chunk(b, chosen), bucket.support.shape[1])  # type: ignore
-            for bucket in plan.buckets
-        ]
-        return jnp.concatenate(parts).swapaxes(0, 1)
+            return bucket.chunking.map(chunk, bucket.support.shape[1])
+
+        return jnp.concatenate([of_bucket(bucket) for bucket in plan.buckets]).swapaxes(0, 1)
 
 
 def _image(
     A: Array, B: Array | None, support: Array, G: Array, p: Array, q: Array, in_full: bool
 ) -> Array:
-    """2 E(G_j) at the entries (p, q), as (variables, entries). B is None if it equals A."""
-    left, right = G @ A[support], (A if B is None else B)[support]  # (variables, s, m)
+    """2 E(G_j) at the entries (p, q), as (entries, variables). B is None if it equals A."""
+    size, rows, right = support.shape[1], A[support], (A if B is None else B)[support]
     if in_full:
-        product = (left.mT @ right).reshape(len(G), -1)
+        product = ((G @ rows).mT @ right).reshape(len(G), -1)
+    else:  # as (s, m, variables), so that picking an entry copies a whole row
+        left = sum(G[:, :, i, None] * rows[:, None, i] for i in range(size))
+        left, right = lax.optimization_barrier((jnp.moveaxis(left, 0, 2), jnp.moveaxis(right, 0, 2)))
 
     def at(p: Array, q: Array) -> Array:
         if in_full:
-            return product[:, p * len(A) + q]
-        return sum(left[:, i][:, p] * right[:, i][:, q] for i in range(support.shape[1]))
+            return product[:, p * len(A) + q].T
+        return sum(left[i][p] * right[i][q] for i in range(size))
 
     return 2 * at(p, q) if B is None else at(p, q) + at(q, p)

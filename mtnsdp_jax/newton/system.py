@@ -7,7 +7,7 @@ the direction, where they stay well scaled as mu falls.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,24 +91,29 @@ class NewtonSystem(NamedTuple):
         """The C that aims at the central path: mu G⁻¹ − Y."""
         return tuple(cones.add_identity(-scaling.Y, mu) for scaling in self.scalings)
 
-    def solve(
-        self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks, passes: int
-    ) -> Delta:
-        """Solve, with C and D in the frame. Each pass after the first refines the last."""
+    def solve(self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
+        """Solve, with C and D in the frame."""
+        return self.refine(factor, self.first_guess(C, D), r_d, r_p)
 
-        def refine(_: Array, delta: Delta) -> Delta:
-            a = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh
-            a -= self.H @ delta.x + factor.primal * delta.x
-            dx, dz = factor.solve(a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
-            dG = self.apply(dx)
-            change = Delta(dx, dz, dG, each(lambda s, dG: -s.E(dG), self.scalings, dG))
-            return jax.tree.map(jnp.add, delta, change)
-
+    def first_guess(self, C: Blocks, D: Blocks) -> Delta:
+        """The step that leaves x and z alone."""
         dY = each(lambda scaling, C, D: C - scaling.E(D), self.scalings, C, D)
-        first = Delta(jnp.zeros_like(r_d), jnp.zeros_like(r_p), D, dY)
-        return (
-            refine(jnp.zeros(()), first) if passes == 1 else lax.fori_loop(0, passes, refine, first)
-        )
+        return Delta(jnp.zeros(self.Jh.shape[1]), jnp.zeros(len(self.Jh)), D, dY)
+
+    def refine(self, factor: Factorisation, delta: Delta, r_d: Array, r_p: Array) -> Delta:
+        """Remove a step's error in the first and last equations. The middle one stays true."""
+        a = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh
+        a -= self.H @ delta.x + factor.primal * delta.x
+        dx, dz = factor.solve(a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
+        dG = self.apply(dx)
+        change = Delta(dx, dz, dG, each(lambda scaling, dG: -scaling.E(dG), self.scalings, dG))
+        return jax.tree.map(jnp.add, delta, change)
+
+    def solve_accurately(
+        self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks, passes: Any = 2
+    ) -> Delta:
+        first = self.first_guess(C, D)
+        return lax.fori_loop(0, passes, lambda _, d: self.refine(factor, d, r_d, r_p), first)
 
     def reach(self, delta: Delta) -> tuple[Array, Array]:
         """How far the linearised G, and Y, can move along a step before they leave the cone."""

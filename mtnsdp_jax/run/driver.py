@@ -36,7 +36,9 @@ def drive(
     # Placed once, and where the loop will leave its results, so that no slice compiles again.
     place = None if watch.mesh is None else NamedSharding(watch.mesh, PartitionSpec())
     data, start = jax.device_put((data, start), place)
-    with single_threaded_lapack():
+    assert data.plan is not None
+    dense = compiled.model.variables.size * (data.plan.arrow is None)
+    with single_threaded_lapack(max([dense, *(order for _, order in compiled.model.blocks.shapes)])):
         hoisted, run = compiled.start(data, start, limits)
         check_start(compiled.model, data, run)
         if watch.verbose:

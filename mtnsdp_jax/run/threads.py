@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_LARGE = 600
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry a run in progress; the first holds the limit to undo
 
@@ -20,11 +21,15 @@ def _blas() -> Any:
 
 
 @contextlib.contextmanager
-def single_threaded_lapack() -> Iterator[None]:
+def single_threaded_lapack(order: int) -> Iterator[None]:
     """Limit OpenBLAS to one thread, until the last of any concurrent runs has ended.
 
     Its idle threads spin after each call, and so take cores from the XLA product that follows.
+    Only factorising matrices of a large `order` gains more from them than that loses.
     """
+    if order >= _LARGE:
+        yield
+        return
     with _lock:
         _limits.append(None if _limits else _blas().limit(limits=1))
     try:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.linearise import Local
+from mtnsdp_jax.methods.adaptive.linearise import SHORT, Local
 from mtnsdp_jax.methods.adaptive.predictor import Target
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.model.flat import FlatProblem
@@ -16,6 +16,8 @@ from mtnsdp_jax.newton.system import Delta
 
 # A correction is kept if it keeps these shares of the descent and of the step's length.
 _DESCENT, _LENGTH = 0.1, 0.9
+_LONG = 0.9
+_CLOSING = 2  # further corrections at the end, where each saves part of a centering step
 _TRUSTED = 0.3  # a tangent shorter than this has its second-order term scaled down
 _ESCAPE = 0.1  # negative curvature is followed if the Newton step gains less than this share of it
 
@@ -57,9 +59,9 @@ def correct(
         t += jnp.where(target.dt < 0, -2 * jnp.maximum(slope + h * dh, 0) / target.dt, 0)
         return Penalties(z, h, t)
 
-    def attempt(k: Array, carry: tuple[Direction, Array]) -> tuple[Direction, Array]:
+    def attempt(carry: tuple[Array, Direction, Array]) -> tuple[Array, Direction, Array]:
         """The plain step for k = 0, Mehrotra's for k = 1, then corrections of the best so far."""
-        best, plain_slope = carry
+        k, best, plain_slope = carry
         mehrotra = (k == 1) & ~target.final
         source = choose(mehrotra, target.tangent, best.delta)
         trusted = (jnp.minimum(target.primal, target.dual) >= _TRUSTED) | problem.is_linear
@@ -70,19 +72,28 @@ def correct(
         )
         second = each(lambda s, dG, dY: s.second_order(dG, dY), system.scalings, source.G, source.Y)
         C = each(lambda C, second: C - weight * second, system.centering_target(mu), second)
-        delta = local.solve(C, r_d, local.h, D)
+        delta = local.solve_accurately(C, r_d, local.h, D)
         penalties = choose(k == 0, penalties_for(delta), best.penalties)
         slope = barrier_slope(delta, penalties.z) + penalties.t * target.dt
         slope += penalties.h * (normal @ system.Jh @ delta.x)
         new = Direction(delta, *system.reach(delta), slope, penalties)
         descends = (slope < _DESCENT * plain_slope) | problem.is_linear
-        kept = (k == 0) | (descends & (_length(new) >= _LENGTH * _length(best)))
-        return choose(kept, new, best), jnp.where(k == 0, slope, plain_slope)
+        kept = (k == first) | (descends & (_length(new) >= _LENGTH * _length(best)))
+        return k + 1, choose(kept, new, best), jnp.where(k == 0, slope, plain_slope)
+
+    # A linear problem that is going well needs neither the plain step nor a second correction.
+    easy = ~target.final & (iterate.memory.outcome.length > SHORT) & problem.is_linear
+    first = jnp.minimum(1 * easy, correctors)
+
+    def wanted(carry: tuple[Array, Direction, Array]) -> Array:
+        k, best, _ = carry
+        enough = easy & ~target.closing & (k > 1) & (_length(best) > _LONG)
+        return (k <= correctors + _CLOSING * (correctors > 0) * target.closing) & ~enough
 
     zero = jnp.zeros(())
     blank = jax.tree.map(jnp.zeros_like, target.tangent)
     nothing = Direction(blank, zero, zero, zero, Penalties(blank.z, zero, zero))
-    direction, _ = lax.fori_loop(0, correctors + 1, attempt, (nothing, zero))
+    _, direction, _ = lax.while_loop(wanted, attempt, (first, nothing, zero))
     if problem.is_linear:
         return direction
 

@@ -27,6 +27,9 @@ _PROXIMAL_CAP = 1e-4  # of diag(B), so that a variable in large units still move
 _PROXIMAL_FLOOR = 1e-12  # of diag(B) once the end idles, so that rounding drives no free ray
 
 _REGULARISATION_DOWN, _REGULARISATION_UP = 8.0, 4.0
+# A linear problem's systems are the worst conditioned. Its steps are refined when the gap is below
+# _LATE, and yet the dual residual is above _ROUGH times the tolerance.
+_ROUGH, _LATE = 1e-2, 1e-2
 _INVERSE_ITERATIONS = 6
 _SADDLE = 1e-6  # negative curvature beyond this, against the gap's scale, is not rounding
 
@@ -37,7 +40,7 @@ class Local(NamedTuple):
     point: Point
     system: NewtonSystem
     factor: Factorisation
-    passes: int
+    passes: Array | None  # of each accurate solve, for a linear problem
     gradient: Array  # of f
     r_d: Array
     h: Array
@@ -48,7 +51,12 @@ class Local(NamedTuple):
     bend: Array  # the curvature along it if that is negative, else zero
 
     def solve(self, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
-        return self.system.solve(self.factor, C, r_d, r_p, D, self.passes)
+        return self.system.solve(self.factor, C, r_d, r_p, D)
+
+    def solve_accurately(self, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
+        if self.passes is None:
+            return self.solve(C, r_d, r_p, D)
+        return self.system.solve_accurately(self.factor, C, r_d, r_p, D, self.passes)
 
 
 def linearise(problem: FlatProblem, iterate: Iterate) -> Local:
@@ -76,7 +84,9 @@ def linearise(problem: FlatProblem, iterate: Iterate) -> Local:
     damped = each(lambda Y, damping: cones.add_identity(Y, -mu * damping), point.Y, damping)
     system = problem.newton_system(point._replace(Y=damped), scalings)
     factor, regularisation, escape, bend = _factorise(problem, iterate, system)
-    passes = 2 if problem.is_linear else 1  # a linear problem's systems are the worst conditioned
+    report = iterate.report
+    rough = (report.stationarity > _ROUGH * iterate.tol) & (report.complementarity < _LATE)
+    passes = 1 + rough + rough * (regularisation > 0) * 1 if problem.is_linear else None
     return Local(
         point, system, factor, passes, gradient, r_d, values.h,
         damping, damping_gradient, regularisation, escape, bend,

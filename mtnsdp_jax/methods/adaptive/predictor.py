@@ -15,6 +15,7 @@ from mtnsdp_jax.newton.system import Delta
 
 _DEEPEST_CUT = 1e-3  # of mu, in one step
 _FINAL_GAP = 0.3  # of the tolerance: a smaller gap would only cost accuracy
+_CLOSING = 30.0
 _HOLD = 5.0  # after a poor step, mu is held while the decrement exceeds this many mu
 _FAR = 1.5  # a gain of this many m·mu at one mu shows that mu is too small,
 _RAISE = 3.0  # so it grows by this: a step along a curved boundary gains only a few mu
@@ -31,6 +32,7 @@ class Target(NamedTuple):
     dt: Array
     share: Array  # the new gap over the present one
     final: Array  # whether mu has reached its floor, so that only centering is left
+    closing: Array  # whether mu is near that floor
     relaxation: Blocks  # the D of dt = 1
     tangent: Delta
     primal: Array  # how much of the tangent could be taken
@@ -40,7 +42,7 @@ class Target(NamedTuple):
 def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     memory: Memory = iterate.memory
     system, t, outcome, m = local.system, memory.t, memory.outcome, max(1, problem.m)
-    relaxation = system.shift_in_frame(memory.attempt.relaxation)
+    relaxation = lax.cond(t > 0, lambda: system.shift_in_frame(memory.attempt.relaxation), problem.zeros)
 
     def follow(whole: Array, last: tuple[Delta, Array, Array, Array]) -> tuple[Any, ...]:
         """Remove the shift alone, or with it the whole gap and the residuals."""
@@ -65,7 +67,7 @@ def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     sigma = ratio**2 * jnp.where(jnp.minimum(primal, dual) < 0.5, 1, ratio)
     mu = jnp.maximum(sigma, _DEEPEST_CUT) * gap / m
     if problem.is_linear:  # as in a self-dual embedding, the gap may not outrun the infeasibility
-        owed = _SHIFT_GAP * t * cones.inner(relaxation, system.Y) / m
+        owed = _SHIFT_GAP * t * (1 - primal) * cones.inner(relaxation, system.Y) / m
         mu = jnp.maximum(mu, jnp.minimum(10 * iterate.mu, owed))
     else:
         mu = _safeguard(mu, iterate, local, tangent, m)
@@ -73,6 +75,7 @@ def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     final = (mu < floor) & (gap / m < 3 * floor)
     mu = jnp.maximum(mu, jnp.minimum(floor, gap / m))
     share = jnp.minimum(1, mu * m / gap)
+    closing = mu < _CLOSING * floor
 
     # t falls in step with mu. While mu is held, it goes half of the way to the boundary.
     lagging = final & (iterate.report.feasibility > iterate.tol)
@@ -83,7 +86,7 @@ def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
         alone = shift_reach / 2 * (outcome.decrement < _GATE * iterate.mu)
     cut = jnp.where(mu > 0.9 * iterate.mu, jnp.where(shift_reach > _IN_REACH, 1, alone), cut)
     dt = -t * jnp.where(reach > _IN_REACH, 1, cut)
-    return Target(mu, dt, share, final, relaxation, tangent, primal, dual)
+    return Target(mu, dt, share, final, closing, relaxation, tangent, primal, dual)
 
 
 def _safeguard(mu: Array, iterate: Iterate, local: Local, tangent: Delta, m: int) -> Array:

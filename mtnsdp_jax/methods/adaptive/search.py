@@ -11,6 +11,7 @@ from mtnsdp_jax.methods.adaptive.linearise import Local
 from mtnsdp_jax.methods.adaptive.memory import Memory
 from mtnsdp_jax.methods.adaptive.predictor import Target
 from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.methods.steps import backtrack
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
@@ -21,6 +22,7 @@ _TO_BOUNDARY = 0.9, 0.99  # the share of the way, for a short step and for a who
 _KEEP = 0.1  # a trial G stays above this share of G, times the cut of mu: nearer, steps crawl
 _ARMIJO = 0.1  # large, to refuse steps that spend their gain on nearing the boundary
 _ROUNDING = 1e-14
+_MARGIN = 1.005  # Y must stay in the cone along a step this much longer
 _HALVINGS = 40
 
 
@@ -48,6 +50,12 @@ def search(
     least, most = _TO_BOUNDARY
     share = least + (most - least) * jnp.minimum(1, jnp.minimum(direction.primal, direction.dual))
     longest, dual = (jnp.minimum(1, share * reach) for reach in (direction.primal, direction.dual))
+    if any(order > cones.LANCZOS_ORDER for _, order in problem.shapes):  # the reach was estimated
+
+        def inside(a: Array) -> Array:
+            return cones.is_interior(each(lambda Y, dY: Y + _MARGIN * a * dY, local.system.Y, delta.Y))
+
+        dual = backtrack(inside, dual, 0.8, 1e-3 * dual)
     arc = _arc(problem, local, delta)
 
     def merit(values: Values, a: Array) -> tuple[Array, cones.Blocks]:
@@ -65,7 +73,7 @@ def search(
     here, slack = merit(memory.measures.values, jnp.zeros(()))
     h_terms = jnp.abs(penalties.z) @ jnp.abs(local.system.Jh) @ jnp.abs(x)
     rounding = _ROUNDING * (jnp.abs(iterate.report.fun) + memory.measures.terms + h_terms)
-    inside = jnp.maximum((1 - share) / 2, _KEEP * target.share)
+    kept = jnp.maximum((1 - share) / 2, _KEEP * target.share)
 
     def halve(last: _Trial) -> _Trial:
         a = last.length / 2
@@ -76,7 +84,7 @@ def search(
         if not problem.is_linear:
             gain = here - there
             accepted &= gain + rounding >= _ARMIJO * a * jnp.maximum(-direction.slope, 0)
-            accepted &= cones.is_interior(each(lambda S, old: S - inside * old, S, slack))
+            accepted &= cones.is_interior(each(lambda S, old: S - kept * old, S, slack))
         return _Trial(accepted, a, gain, trial, values)
 
     usable = cones.all_finite((delta.x, delta.z, arc.x, longest, dual))
@@ -92,7 +100,7 @@ def search(
     dY, dz = each(lambda dY: dual * dY, delta.Y), (dual if problem.is_linear else length) * delta.z
     if problem.constraint_degree > 1:  # the multipliers follow the arc too, if Y stays inside
         bent = each(lambda dY, arc: dY + length**2 * arc, dY, arc.Y)
-        inner = each(lambda Y, dY: Y + 1.005 * dY, local.system.Y, bent)
+        inner = each(lambda Y, dY: Y + _MARGIN * dY, local.system.Y, bent)
         follow = (dual >= length) & cones.is_interior(inner)
         dY = each(lambda bent, dY: jnp.where(follow, bent, dY), bent, dY)
         dz += follow * length**2 * arc.z

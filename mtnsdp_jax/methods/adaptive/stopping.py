@@ -62,10 +62,15 @@ def measure(
     )
     complementarity = jnp.maximum(cones.inner(S, Y), jnp.abs(gap)) / gap_scale
 
-    products = each(lambda S, Y: jnp.sqrt(jnp.sum(cones.matmul(S, Y) ** 2)), S, Y)
     excess = z @ h - gap
     farkas = jnp.where(excess > 0, jnp.abs(from_G + from_h) @ variable_sizes(x) / excess, jnp.inf)
     kkt = magnitude(stationarity, feasibility, complementarity)
+    off_centre = lax.cond(
+        kkt <= tol,  # until then it decides nothing
+        lambda: jnp.sqrt(cones.largest(jnp.sum(SY**2) for SY in each(cones.matmul, S, Y))),
+        lambda: jnp.array(jnp.inf, float),
+    )
+    off_centre /= gap_scale
     return (
         Report(fun, stationarity, feasibility, complementarity, kkt),
         Measures(
@@ -75,7 +80,7 @@ def measure(
             gap_scale,
             terms,
             shift,
-            cones.largest(products) / gap_scale,
+            off_centre,
             farkas,
         ),
     )
