@@ -38,7 +38,9 @@ def main():
     entries = datasets.table(options.data / "sdplib" / "optima.tsv")
     entries = [entry for entry in entries if not options.only or entry["name"] in options.only]
     ratios, missed, false = {}, [], []
-    heading("problem", "status", "objective", "steps", "first call, s", "warm, s", "CSDP, s", "ratio")
+    heading(
+        "problem", "status", "objective", "steps", "first call, s", "warm, s", "CSDP, s", "ratio"
+    )
     for entry in entries:
         name = entry["name"]
         path = options.data / "sdplib" / f"{name}.dat-s"

@@ -3,7 +3,8 @@
 from mtnsdp_jax import problems
 from mtnsdp_jax.methods.adaptive import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
-from mtnsdp_jax.model.variables import Symmetric
+from mtnsdp_jax.model.variables import Hermitian, Symmetric
+from mtnsdp_jax.multistart import Multistart, multistart
 from mtnsdp_jax.sdpa import read_sdpa
 from mtnsdp_jax.solution import History, Residuals, Solution, SolveError
 from mtnsdp_jax.solve import Problem, solve
@@ -16,7 +17,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptive",
+    "Hermitian",
     "History",
+    "Multistart",
     "Okuno",
     "Problem",
     "Residuals",
@@ -27,6 +30,7 @@ __all__ = [
     "Status",
     "Symmetric",
     "TooLargeError",
+    "multistart",
     "problems",
     "read_sdpa",
     "solve",

@@ -1,6 +1,8 @@
 """Checks of plain arguments."""
 
+import contextlib
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,6 +14,18 @@ def require_64_bits() -> None:
             "mtnsdp_jax needs JAX's 64-bit mode. Turn it on before creating any array:\n\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Explain an import that fails because an optional dependency is absent."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"mtnsdp_jax.{extra} needs an optional dependency ({error}). In the project's folder, "
+            f'install it with: pip install ".[{extra}]", which is mtnsdp-jax[{extra}]'
+        ) from error
 
 
 def read_number(value: Any, name: str, *, zero: bool = False) -> float:

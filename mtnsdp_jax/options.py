@@ -10,6 +10,7 @@ from mtnsdp_jax.checks import read_number
 from mtnsdp_jax.methods.adaptive import Adaptive
 from mtnsdp_jax.methods.base import Method
 from mtnsdp_jax.methods.okuno import Okuno
+from mtnsdp_jax.newton.passes import AXIS
 
 _METHODS: dict[str, Callable[[], Method]] = {"adaptive": Adaptive, "okuno": Okuno}
 
@@ -30,7 +31,7 @@ def read_mesh(mesh: Any) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is a {type(mesh).__name__}. Pass a jax.sharding.Mesh, or None.")
-    return Mesh(mesh.devices.ravel(), ("chunks",), axis_types=(AxisType.Auto,))
+    return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,14 @@ class Watch:
     callback: Callable[[Any], Any] | None
     time_limit: float | None
     throw: bool
-    mesh: Mesh | None
+    distributed: bool  # over several processes
 
     def __post_init__(self) -> None:
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function of the state, or None.")
         if self.time_limit is not None:
             read_number(self.time_limit, "time_limit", zero=True)
-            if self.mesh is not None and self.mesh.is_multi_process:
+            if self.distributed:
                 raise ValueError(
                     "time_limit would stop the processes of a mesh at different steps. Use max_steps."
                 )
@@ -56,8 +57,7 @@ class Watch:
     @property
     def every_step(self) -> bool:
         """Whether the host must see each step. Processes must agree on their slices, too."""
-        shared = self.mesh is not None and self.mesh.is_multi_process
-        return bool(self.verbose) or self.callback is not None or shared
+        return bool(self.verbose) or self.callback is not None or self.distributed
 
     def require_no_host(self) -> None:
         for name in ("callback", "time_limit", "throw"):

@@ -1,6 +1,7 @@
 """A solver that is set up once and then run, or stepped, many times."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -58,26 +59,28 @@ class Solver:
         tol = method.default_tol if tol is None else checks.read_number(tol, "tol")
         steps = method.default_max_steps
         steps = steps if max_steps is None else checks.read_count(max_steps, "max_steps", 0)
+        mesh = options.read_mesh(mesh)
+        distributed = mesh is not None and mesh.is_multi_process
         self._functions = f, G, h, P
         self._args, self._bounds, self._warm_start = args, bounds, warm_start
         # A lower limit keeps the default's history, and so its compiled solver.
-        self._settings = Settings(method, power, rows=max(steps, method.default_max_steps))
+        self._settings = Settings(method, power, max(steps, method.default_max_steps), mesh)
         self._limits = Limits(np.float64(tol), np.int32(steps))
-        self._watch = options.Watch(verbose, callback, time_limit, throw, options.read_mesh(mesh))
+        self._watch = options.Watch(verbose, callback, time_limit, throw, distributed)
         self._models: dict[Any, tuple[Model, Captured]] = {}
 
     def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
         """Solve from x0, or from `warm_start` if it is given."""
         model, data, start = self._read(x0, args, warm_start)
         solver = compiled(model, self._settings)
-        if _is_traced((data, start)):
+        plain, start = jax.tree.map(_without_derivative, (data, start))
+        if _is_traced((plain, start)):
             self._watch.require_no_host()
-            return solver.solve(bool(self._watch.verbose), data, start, self._limits)
-
-        def show(run: Any) -> State:
-            return State(run, data, model, self._settings)
-
-        return driver.drive(solver, data, start, self._limits, self._watch, show)
+            found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
+        else:
+            show = functools.partial(State, _data=plain, _model=model, _settings=self._settings)
+            found = driver.drive(solver, plain, start, self._limits, self._watch, show)
+        return solver.attach(data, *found) if _holds_tracers(data) else found[1]
 
     def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
         """The state before the first step."""
@@ -99,6 +102,12 @@ class Solver:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
 
+    def _footprint(self, x0: Any) -> int:
+        """About how many numbers the largest array of one solve holds."""
+        model = self._read(x0, None, None)[0]
+        n, entries = model.variables.size, sum(k * m * m for k, m in model.blocks.shapes)
+        return n * (n + entries + model.equalities.size)
+
     def _read(self, x0: Any, args: Any, warm_start: Any) -> tuple[Model, Data, Start]:
         checks.require_64_bits()
         variables, x = read_variables(x0)
@@ -108,8 +117,9 @@ class Solver:
         warm_start = self._warm_start if warm_start is None else warm_start
         start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
         data, settings = Data(leaves, captured, *bounds), self._settings
+        devices = 1 if settings.mesh is None else settings.mesh.size
         blockwise = isinstance(settings.method, Adaptive)
-        plan = make_plan(model, data, settings.direction, self._watch.mesh, blockwise)
+        plan = make_plan(model, data, settings.direction, devices, blockwise)
         return model, data._replace(plan=plan), start
 
     def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> tuple[Model, Captured]:
@@ -131,7 +141,13 @@ def _step(name: str, state: State, args: Any) -> State:
                 "args differ in shape or type from those given to init. Pass the same."
             )
         data = data._replace(args=leaves)
-    return dataclasses.replace(state, _run=state._compiled.step(name, data, state._run), _data=data)
+    return dataclasses.replace(
+        state, _run=state._compiled.steps[name](data, state._run), _data=data
+    )
+
+
+def _without_derivative(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _holds_tracers(tree: Any) -> bool:

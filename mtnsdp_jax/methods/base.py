@@ -9,7 +9,7 @@ from jax import Array
 
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton.cones import Blocks
-from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Cause, Status
 
 T = TypeVar("T")
@@ -133,6 +133,9 @@ class Method(Protocol):
 
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         """Evaluate again what the iterate remembers of the problem, whose data may have changed."""
+
+    def exact_factors(self, problem: FlatProblem, system: NewtonSystem) -> Factorisation:
+        """Factors for the system as it stands, at a point that this method calls solved."""
 
     def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate: ...
     def centering_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate: ...

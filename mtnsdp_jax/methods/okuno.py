@@ -11,9 +11,9 @@ from jax import Array, lax
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
 from mtnsdp_jax.model.flat import FlatProblem
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton import cones, lu
 from mtnsdp_jax.newton.cones import Blocks, each
-from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Status
 
 # The constants of the paper's section 5.1.
@@ -76,6 +76,9 @@ class Okuno:
 
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         return iterate  # every step evaluates what it needs
+
+    def exact_factors(self, problem: FlatProblem, system: NewtonSystem) -> Factorisation:
+        return lu.factorise(system)  # the point may be a saddle
 
     def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         longest = ~_exhausted(iterate) * (1 - jnp.minimum(0.95, iterate.mu) ** self.alpha)

@@ -17,18 +17,34 @@ from mtnsdp_jax.newton.cones import Blocks
 
 @dataclass(frozen=True)
 class BlockLeaf(Leaf):
-    """One result of G. Scalar inequalities are blocks of order 1."""
+    """One result of G. Scalar inequalities are blocks of order 1.
+
+    A Hermitian A + iB becomes [[A, −B], [B, A]], which has the same eigenvalues, each twice.
+    """
 
     @property
     def order(self) -> int:
-        return self.shape[-1] if len(self.shape) > 1 else 1
+        return self.shape[-1] * (1 + self.is_complex) if len(self.shape) > 1 else 1
 
     @property
     def count(self) -> int:
-        return math.prod(self.shape) // max(1, self.order**2)
+        return math.prod(self.shape) * 4**self.is_complex // max(1, self.order**2)
 
     def stack(self, array: Array) -> Array:
+        if self.is_complex:
+            array = jnp.block([[array.real, -array.imag], [array.imag, array.real]])
         return array.reshape(self.count, self.order, self.order)
+
+    def multiplier(self, stack: Array) -> Array:
+        """The adjoint of `stack`, which preserves <G, Y>."""
+        if self.is_complex:
+            m = self.shape[-1]
+            real, imaginary = (
+                stack[:, :m, :m] + stack[:, m:, m:],
+                stack[:, m:, :m] - stack[:, :m, m:],
+            )
+            stack = jax.lax.complex(real, imaginary)
+        return stack.reshape(self.shape)
 
 
 @dataclass(frozen=True)
@@ -63,11 +79,14 @@ class BlockLayout:
         )
 
     def unpack(self, stacks: Blocks) -> Any:
-        arrays = [jnp.zeros(leaf.shape) for leaf in self.leaves]
+        """Multipliers, in the shapes of the results of G."""
+        arrays = [
+            jnp.zeros(leaf.shape, complex if leaf.is_complex else float) for leaf in self.leaves
+        ]
         for group, stack in zip(self.groups, stacks, strict=False):
             parts = split(stack, [self.leaves[i].count for i in group])
             for i, part in zip(group, parts, strict=True):
-                arrays[i] = part.reshape(self.leaves[i].shape)
+                arrays[i] = self.leaves[i].multiplier(part)
         return self.tree.unflatten(arrays)
 
 
@@ -86,9 +105,11 @@ def read_blocks(shapes: Any) -> BlockLayout:
                 f"{name} has shape {node.shape}. Return a square matrix, a stack of shape "
                 "(k, m, m), or ravel it for elementwise inequalities."
             )
-        if jnp.iscomplexobj(node):
-            raise TypeError(f"{name} is complex. Return a real array.")
-    return BlockLayout(tree, tuple(BlockLeaf(node.shape, False) for _, node in nodes))
+        if jnp.iscomplexobj(node) and node.ndim < 2:
+            raise TypeError(f"{name} is complex, so >= 0 means nothing. Return its real part.")
+    return BlockLayout(
+        tree, tuple(BlockLeaf(node.shape, jnp.iscomplexobj(node)) for _, node in nodes)
+    )
 
 
 def _looks_like_a_matrix(shapes: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, adjoint, as_numbers, join
-from mtnsdp_jax.model.variables import Layout, Symmetric, is_variable
+from mtnsdp_jax.model.variables import Layout, Structured, is_variable
 
 # By the convention of other solvers, a bound of this size is no bound.
 INFINITE = 1e19
@@ -68,7 +68,7 @@ def _read_leaf(value: Any, leaf: Leaf, name: str, absent: float) -> Any:
         return np.array(absent)
     if leaf.is_complex:
         raise TypeError(f"{name} bounds a complex variable. Pass None there, and bound it in G.")
-    if isinstance(value, Symmetric):
+    if isinstance(value, Structured):
         value = value.matrix
     if type(value) in (list, tuple):
         value = [absent if item is None else item for item in value]

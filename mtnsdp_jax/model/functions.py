@@ -47,6 +47,7 @@ class Functions:
         self.m = sum(count * order for count, order in self.shapes)
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
+        self.G_is_curved = max(self.G_degrees, default=0) > 1
         self.is_linear = self.degree <= 1
 
     def _inputs(self, x: Array) -> list[Array]:

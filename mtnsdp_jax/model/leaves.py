@@ -85,20 +85,20 @@ class TriangleLeaf(Leaf):
     def unpack(self, vector: Array) -> Array:
         *stack, order, _ = self.shape
         vector = vector.reshape(*stack, self.size // max(1, math.prod(stack)))
-        real = vector[..., _positions(order, 0)]
+        real = vector[..., triangle_positions(order, 0)]
         if not self.is_complex:
             return real
         index = np.arange(order)
         sign = np.sign(index - index[:, None]).astype(float)
         offset = order * (order + 1) // 2 if order > 1 else 0
-        return jax.lax.complex(real, sign * vector[..., offset + _positions(order, 1)])
+        return jax.lax.complex(real, sign * vector[..., offset + triangle_positions(order, 1)])
 
     @property
     def multiplicity(self) -> Any:
         return 2.0 - np.eye(self.shape[-1])
 
 
-def _positions(order: int, diagonal: int) -> np.ndarray:
+def triangle_positions(order: int, diagonal: int) -> np.ndarray:
     """For each entry, where it or its mirror image stands in the packed triangle."""
     rows, columns = np.triu_indices(order, diagonal)
     positions = np.zeros((order, order), np.int32)

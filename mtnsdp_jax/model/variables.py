@@ -28,6 +28,17 @@ class Symmetric:
     matrix: Any
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hermitian:
+    """As `Symmetric`, for a complex Hermitian matrix or a stack of them."""
+
+    matrix: Any
+
+
+Structured = Symmetric | Hermitian
+
+
 @dataclass(frozen=True)
 class Layout:
     """A PyTree of arrays as one real vector."""
@@ -70,7 +81,7 @@ def is_variable(node: Any) -> bool:
     """Whether a node is one variable, though JAX would look inside it."""
     if type(node) in (list, tuple):
         return bool(node) and all(isinstance(item, numbers.Number) for item in node)
-    return isinstance(node, Symmetric)
+    return isinstance(node, Structured)
 
 
 def read_variables(x0: Any) -> tuple[Layout, list[Any]]:
@@ -84,20 +95,21 @@ def read_variables(x0: Any) -> tuple[Layout, list[Any]]:
 
 
 def _read_variable(node: Any, name: str) -> tuple[Leaf, Any]:
-    if not isinstance(node, Symmetric):
+    if not isinstance(node, Structured):
         array = as_numbers(node, name)
         return Leaf(array.shape, jnp.iscomplexobj(array)), array
     array = as_numbers(node.matrix, name)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(
-            f"{name} is marked Symmetric but has shape {array.shape}. "
+            f"{name} is marked {type(node).__name__} but has shape {array.shape}. "
             "Pass a square matrix, or a stack of them."
         )
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} is marked Symmetric but is complex. Pass a real matrix.")
+    is_complex = isinstance(node, Hermitian)
+    if jnp.iscomplexobj(array) and not is_complex:
+        raise TypeError(f"{name} is marked Symmetric but is complex. Mark it Hermitian.")
     if not isinstance(array, jax.core.Tracer):
         _check_symmetric(np.asarray(array), name)
-    return TriangleLeaf(array.shape, False), array
+    return TriangleLeaf(array.shape, is_complex), array.astype(complex) if is_complex else array
 
 
 def _check_symmetric(array: np.ndarray, name: str) -> None:
@@ -105,8 +117,8 @@ def _check_symmetric(array: np.ndarray, name: str) -> None:
     if excess.max(initial=0) > ASYMMETRY * np.abs(array).max(initial=0):
         entry = [int(i) for i in np.unravel_index(excess.argmax(), array.shape)]
         raise ValueError(
-            f"{name} is not symmetric: entry {entry} differs from its mirror image. "
-            "Start from (A + A.T) / 2."
+            f"{name} is not symmetric, or not Hermitian: entry {entry} differs from its mirror image. "
+            "Start from (A + A.conj().T) / 2."
         )
 
 
@@ -118,7 +130,7 @@ def read_like(tree: Any, leaves: Sequence[Leaf], value: Any, name: str) -> list[
         raise ValueError(f"{name} must have the structure {tree}: {error}") from None
     arrays = []
     for leaf, node, path in zip(leaves, nodes, Layout(tree, tuple(leaves)).names, strict=True):
-        array = as_numbers(node.matrix if isinstance(node, Symmetric) else node, name + path)
+        array = as_numbers(node.matrix if isinstance(node, Structured) else node, name + path)
         if array.shape != leaf.shape:
             raise ValueError(
                 f"{name}{path} has shape {array.shape}. Pass an array of shape {leaf.shape}."

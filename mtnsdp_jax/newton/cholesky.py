@@ -16,7 +16,9 @@ from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.arrow import ArrowMatrix
 from mtnsdp_jax.newton.system import Factorisation
 
-_ATTEMPTS = 60
+_ATTEMPTS = 70
+_LEAST_SHARE = 0.01
+_SPARE = 1.5  # a shrunk H shrinks once more by this: a barely definite matrix gives wild steps
 _GROWTH = 4.0
 _REDUNDANT = 1e-12  # on the diagonal of the equalities' Schur complement, relative to it
 
@@ -26,6 +28,9 @@ Solve = Callable[[Array], Array]
 class DenseMatrix(NamedTuple):
     array: Array
     symmetric: bool
+
+    def plus(self, other: Any, weight: Array) -> "DenseMatrix":
+        return self._replace(array=self.array + weight * other.array)
 
     def attempt(self, diagonal: Array) -> tuple[Array, Any]:
         """Whether the matrix plus a diagonal is positive definite, and the factors if so."""
@@ -40,27 +45,52 @@ class DenseMatrix(NamedTuple):
         return lambda b: lu_solve(factors, b)
 
 
-def regularise(
-    matrix: DenseMatrix | ArrowMatrix, base: Array, metric: Array, first: Array, second: Array
-) -> tuple[Solve, Array]:
-    """Factorise K + diag(base + weight·metric), for the least weight that serves.
+Matrix = DenseMatrix | ArrowMatrix
 
-    The weights tried are `first`, or `second` after a first of zero, and then ever larger ones.
-    Returns the solve with that matrix, and the weight.
+
+class Schedule(NamedTuple):
+    """The order in which `regularise` tries to make a matrix positive definite."""
+
+    first: Array  # the weight to try first
+    second: Array  # the one after a weight of zero; from there on they grow
+    share: Array | float = 1.0  # of H, to begin with
+    soften: Array | bool = False  # whether to shrink that share before raising the weight
+
+
+class _Attempt(NamedTuple):
+    number: Array
+    weight: Array
+    share: Array
+    shrunk: Array  # whether the last failure halved the share
+    done: Array
+    factors: Any
+
+
+def regularise(
+    matrix: Callable[[Array], Matrix], base: Array, metric: Array, schedule: Schedule
+) -> tuple[Solve, Array, Array]:
+    """Factorise matrix(share) + diag(base + weight·metric), with the least change that serves.
+
+    Returns the solve with that matrix, the weight and the share.
     """
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, weight, _, _ = carry
-        weight = jnp.where(count == 0, first, jnp.where(weight > 0, _GROWTH * weight, second))
-        return count + 1, weight, *matrix.attempt(base + weight * metric)
+    def attempt(last: _Attempt) -> _Attempt:
+        definite, factors = matrix(last.share).attempt(base + last.weight * metric)
+        shrink = ~definite & schedule.soften & (last.share > _LEAST_SHARE)
+        done = (
+            (definite & ~last.shrunk) | (last.number >= _ATTEMPTS) | ~jnp.isfinite(schedule.second)
+        )
+        larger = jnp.where(last.weight > 0, _GROWTH * last.weight, schedule.second)
+        weight = jnp.where(done | definite | shrink, last.weight, larger)
+        share = last.share / jnp.where(shrink, 2, jnp.where(definite & ~done, _SPARE, 1))
+        return _Attempt(last.number + 1, weight, share, shrink, done, factors)
 
-    def failing(carry: tuple[Any, ...]) -> Array:
-        count, _, definite, _ = carry
-        return (count == 0) | (~definite & (count < _ATTEMPTS) & jnp.isfinite(second))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(matrix.attempt, base))
-    _, weight, _, factors = lax.while_loop(failing, attempt, (0, first, *blank))
-    return matrix.solver(factors, base + weight * metric), weight
+    share, no = jnp.array(schedule.share, float), jnp.array(False)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: matrix(share).attempt(base)[1]))
+    first = _Attempt(jnp.int32(0), schedule.first, share, no, no, blank)
+    last = lax.while_loop(lambda last: ~last.done, attempt, first)
+    solve = matrix(last.share).solver(last.factors, base + last.weight * metric)
+    return solve, last.weight, last.share
 
 
 def border(

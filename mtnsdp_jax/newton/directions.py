@@ -128,6 +128,21 @@ def scale(G: Array, Y: Array, direction: Direction, P: Array | None = None) -> S
     return Scaling(_frame(L, V), framed, _share(jnp.sqrt(squares)), None, None)
 
 
+def central_scaling(G: Array, Y: Array) -> tuple[Scaling, Array]:
+    """The scaling, and R⁻ᵀ, of the exactly central pair that shares the large parts of G and Y.
+
+    Near a solution, E carries the cone's curvature only if G Y is a multiple of the identity. The
+    small eigenvalues that spoil this are replaced here, as they mean nothing else.
+    """
+    mu = jnp.sum(G * Y, axis=(1, 2))[:, None] / G.shape[-1]
+    ratio = (jnp.sum(cones.diagonal(Y), axis=1) / jnp.sum(cones.diagonal(G), axis=1))[:, None]
+    mu = jnp.maximum(mu, 1e-20 * ratio * jnp.max(G, axis=(1, 2))[:, None] ** 2)
+    w, Q = cones.eigh(ratio[..., None] * G - Y)
+    span = jnp.abs(w) + jnp.sqrt(w**2 + 4 * mu * ratio)
+    root = jnp.sqrt(jnp.where(w > 0, span / (2 * ratio), 2 * mu / span))[..., None]
+    return _diagonal(Q.mT / root, jnp.broadcast_to(mu, w.shape), DIRECTIONS["nt"]), Q.mT * root
+
+
 def _diagonal(R: Array, spectrum: Array, direction: Direction) -> Scaling:
     g = spectrum ** ((direction or 0.0) / 2)
     return Scaling(R, spectrum[..., None] * cones.identity(R), _share(g), spectrum, direction)

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+
+AXIS = "chunks"
 
 Function = Callable[[Array], Array]
 
@@ -20,35 +21,30 @@ def static(**options: Any) -> Any:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Chunking:
-    """How many items to take at once, and the devices that share the chunks, if any."""
+    """How many items to take at once, and how many devices share the chunks.
+
+    With several devices, the caller runs under `shard_map` over an axis named `AXIS`.
+    """
 
     size: int
-    mesh: Mesh | None = None
+    devices: int = 1
 
     def map(self, function: Callable[[Array], Any], count: int) -> Any:
         """Apply a function to vectors of item numbers, and join its results on their first axis.
 
         The numbers may be padded with repeats of the last one.
         """
-        devices = 1 if self.mesh is None else self.mesh.size
-        chunks = devices * -(-count // (self.size * devices))
-        if chunks <= 1:
+        each = -(-count // (self.size * self.devices))  # chunks a device
+        if each * self.devices <= 1:
             return function(jnp.arange(count))
-        size = -(-count // chunks)
-        numbers = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
-
-        def mine(numbers: Array) -> Any:
-            results = lax.map(function, numbers)
-            if self.mesh is None:
-                return results
-            return lax.all_gather(results, self.mesh.axis_names, tiled=True)
-
-        if self.mesh is not None:
-            split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
-            mine = jax.shard_map(
-                mine, mesh=self.mesh, in_specs=split, out_specs=whole, check_vma=False
-            )
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], mine(numbers))
+        size = -(-count // (each * self.devices))
+        numbers = jnp.arange(each * size).reshape(each, size)
+        if self.devices > 1:
+            numbers += lax.axis_index(AXIS) * numbers.size
+        results = lax.map(function, jnp.minimum(numbers, count - 1))
+        if self.devices > 1:
+            results = lax.all_gather(results, AXIS, tiled=True)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
 
 
 @jax.tree_util.register_dataclass

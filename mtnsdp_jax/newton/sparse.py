@@ -133,7 +133,9 @@ def _image(
         product = ((G @ rows).mT @ right).reshape(len(G), -1)
     else:  # as (s, m, variables), so that picking an entry copies a whole row
         left = sum(G[:, :, i, None] * rows[:, None, i] for i in range(size))
-        left, right = lax.optimization_barrier((jnp.moveaxis(left, 0, 2), jnp.moveaxis(right, 0, 2)))
+        left, right = lax.optimization_barrier(
+            (jnp.moveaxis(left, 0, 2), jnp.moveaxis(right, 0, 2))
+        )
 
     def at(p: Array, q: Array) -> Array:
         if in_full:

@@ -1,7 +1,7 @@
 """The pieces that add up to the Newton matrix, each in the form that its sparsity allows."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,9 @@ class Entries(NamedTuple):
         products = self.values * vector.at[self.columns].get(mode="fill", fill_value=0)
         rows, products = jnp.broadcast_arrays(self.rows, products)
         return jnp.zeros_like(vector).at[rows].add(products, mode="drop")
+
+    def __mul__(self, factor: Any) -> "Entries":  # type: ignore[override]
+        return self._replace(values=self.values * factor)
 
     def __abs__(self) -> "Entries":
         return self._replace(values=jnp.abs(self.values))

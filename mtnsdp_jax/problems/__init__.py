@@ -4,6 +4,7 @@ from mtnsdp_jax.problems.channel import channel_capacity
 from mtnsdp_jax.problems.correlation import nearest_correlation
 from mtnsdp_jax.problems.feedback import hermite_feedback, hinf_feedback, lq_feedback
 from mtnsdp_jax.problems.okuno_family import okuno
+from mtnsdp_jax.problems.tomography import state_tomography
 from mtnsdp_jax.problems.truss import truss_buckling, truss_vibration
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "lq_feedback",
     "nearest_correlation",
     "okuno",
+    "state_tomography",
     "truss_buckling",
     "truss_vibration",
 ]

@@ -2,19 +2,23 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from mtnsdp_jax.model.flat import FlatProblem, Hoisted
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.run import convert, log, loop
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.run import convert, log, loop, sensitivity
 from mtnsdp_jax.run.convert import Start
 from mtnsdp_jax.run.loop import Limits, Run, Settings
 from mtnsdp_jax.solution import Solution
 
+_STEPS = "step", "tangential_step", "centering_step"
 _KEPT = 32  # compiled solvers; each holds some tens of megabytes
 
 
@@ -47,15 +51,25 @@ class Compiled:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
-        outermost = functools.partial(jax.jit, compiler_options=_compiler_options())
+        outermost = functools.partial(self._jit, compiler_options=_compiler_options())
         self.start = outermost(self._start)
         self.advance = outermost(self._advance)
         self.finish = outermost(self._finish)
         # These may be called under any transformation.
-        self.init = jax.jit(lambda *inputs: self._start(*inputs)[1])
-        self.step = jax.jit(self._step, static_argnums=0)
+        self.init = self._jit(lambda *inputs: self._start(*inputs)[1])
+        self.steps = {name: self._jit(functools.partial(self._step, name)) for name in _STEPS}
         self.view = jax.jit(lambda data, point: convert.unpack_point(Functions(model, data), point))
-        self.solve = jax.jit(self._solve, static_argnums=0)
+        self.solve = {log: self._jit(functools.partial(self._solve, log)) for log in (False, True)}
+        self.attach = self._jit(functools.partial(sensitivity.attach, model, settings.method))
+
+    def _jit(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        """On a mesh every device runs the whole function, and they differ only in their chunks."""
+        if (mesh := self.settings.mesh) is not None:
+            whole = PartitionSpec()
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+            )
+        return jax.jit(function, **options)
 
     def problem(self, data: Data, hoisted: Hoisted | None = None) -> FlatProblem:
         return FlatProblem(self.model, data, self.settings.direction, hoisted)
@@ -79,7 +93,9 @@ class Compiled:
         iterate = getattr(self.settings.method, name)(problem, run.iterate)
         return run._replace(iterate=loop.firmly_typed(iterate))
 
-    def _solve(self, verbose: bool, data: Data, start: Start, limits: Limits) -> Solution:
+    def _solve(
+        self, verbose: bool, data: Data, start: Start, limits: Limits
+    ) -> tuple[Point, Solution]:
         hoisted, run = self._start(data, start, limits)
         problem = self.problem(data, hoisted)
         if verbose:
@@ -88,7 +104,7 @@ class Compiled:
         solution = self._finish(data, run)
         if verbose:
             jax.debug.callback(log.summary, solution)
-        return solution
+        return run.iterate.best.point, solution
 
 
 @functools.lru_cache(maxsize=_KEPT)

@@ -33,6 +33,8 @@ def read_warm_start(model: Model, warm_start: Any) -> Start:
         parts = (warm_start.x, warm_start.Y, warm_start.z, *warm_start.bound_multipliers)
     elif isinstance(warm_start, tuple | list) and len(warm_start) == 3:
         parts = (*warm_start, None, None)
+    elif isinstance(warm_start, tuple) and len(warm_start) == 4:  # with the bounds' multipliers
+        parts = (*warm_start[:3], *warm_start[3])
     else:
         raise TypeError("warm_start must be an earlier Solution or a tuple (x, Y, z).")
     if parts[0] is None:
@@ -53,10 +55,14 @@ def pack_start(functions: Functions, start: Start) -> Guess:
     z = None if start.z is None else model.equalities.pack(start.z)
     if start.Y is None and start.lower is None and start.upper is None:
         return Guess(x, None, z)
-    blank = [jnp.zeros(leaf.shape) for leaf in model.blocks.leaves]
+    leaves = model.blocks.leaves
+    Y = start.Y or [jnp.zeros(leaf.shape) for leaf in leaves]
+    Y = [
+        Y / (1 + leaf.is_complex) for leaf, Y in zip(leaves, Y, strict=True)
+    ]  # embedded, it doubles
     given = [start.lower if sign > 0 else start.upper for sign, _ in box.sides]
     rows = [jnp.zeros_like(x) if v is None else model.variables.pack_gradient(v) for v in given]
-    return Guess(x, functions.stacks(start.Y or blank, jnp.where(box.live, join(rows), 0.0)), z)
+    return Guess(x, functions.stacks(Y, jnp.where(box.live, join(rows), 0.0)), z)
 
 
 def unpack_point(functions: Functions, point: Point) -> dict[str, Any]:

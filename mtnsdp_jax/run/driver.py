@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.options import Watch
 from mtnsdp_jax.run import log
 from mtnsdp_jax.run.compiled import Compiled
@@ -29,16 +30,19 @@ def drive(
     limits: Limits,
     watch: Watch,
     show: Callable[[Run], object],
-) -> Solution:
+) -> tuple[Point, Solution]:
     """Solve with concrete inputs. `show` turns a run into the state that a callback gets."""
     began = time.perf_counter()
     deadline = began + (np.inf if watch.time_limit is None else watch.time_limit)
     # Placed once, and where the loop will leave its results, so that no slice compiles again.
-    place = None if watch.mesh is None else NamedSharding(watch.mesh, PartitionSpec())
+    mesh = compiled.settings.mesh
+    place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     data, start = jax.device_put((data, start), place)
     assert data.plan is not None
     dense = compiled.model.variables.size * (data.plan.arrow is None)
-    with single_threaded_lapack(max([dense, *(order for _, order in compiled.model.blocks.shapes)])):
+    with single_threaded_lapack(
+        max([dense, *(order for _, order in compiled.model.blocks.shapes)])
+    ):
         hoisted, run = compiled.start(data, start, limits)
         check_start(compiled.model, data, run)
         if watch.verbose:
@@ -69,7 +73,7 @@ def drive(
         log.summary(solution, time.perf_counter() - began)
     if watch.throw and not solution.success:
         raise SolveError(solution)
-    return solution
+    return run.iterate.best.point, solution
 
 
 def check_start(model: Model, data: Data, run: Run) -> None:

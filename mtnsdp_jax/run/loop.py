@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
 from mtnsdp_jax.model import faults
@@ -24,6 +25,7 @@ class Settings:
     method: Method
     direction: Direction
     rows: int  # of the history
+    mesh: Mesh | None
 
 
 class Limits(NamedTuple):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 from scipy import sparse
 
 from mtnsdp_jax.newton.passes import Chunking
@@ -70,7 +69,7 @@ class Entrywise:
         columns = (max(map(len, v)) * self._column_cost(size) for size, v in self.classes.items())
         return len(self.blocks) * sum(columns)
 
-    def plan(self, chunking: Chunking, mesh: Mesh | None) -> SparsePlan:
+    def plan(self, chunking: Chunking, devices: int) -> SparsePlan:
         members = {size: padded_stack(v, self.n) for size, v in self.classes.items()}
         variables = np.concatenate(list(members.values()), axis=1)
         ps, qs, entries, owners = zip(*map(self._nonzeros, self.blocks, variables), strict=True)
@@ -85,8 +84,8 @@ class Entrywise:
             each = len(parts) * max(
                 self.nonzeros, self.order * (self.order if full < direct else size)
             )
-            share = -(-chosen.shape[1] // (1 if mesh is None else mesh.size))
-            chunks = Chunking(memory.chunk_size(_CACHED * each, share), mesh)
+            share = -(-chosen.shape[1] // devices)
+            chunks = Chunking(memory.chunk_size(_CACHED * each, share), devices)
             support, slots = (np.stack(arrays) for arrays in zip(*parts, strict=True))
             buckets.append(Bucket(support, slots, chunks, full < direct))
             first += chosen.shape[1]

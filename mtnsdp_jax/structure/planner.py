@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 from scipy import sparse
 
 from mtnsdp_jax.model.model import Data, Model
@@ -39,7 +38,7 @@ class _Planner:
     model: Model
     sides: int  # of the bounds
     direction: Direction
-    mesh: Mesh | None
+    devices: int
     blockwise: bool  # whether the method can use a Newton matrix in arrow form
     digest: bytes = b""
     data: list[Data] = field(default_factory=list, compare=False)  # lent for the analysis
@@ -93,8 +92,10 @@ class _Planner:
     def _whole(self, count: int, order: int) -> DensePlan | ColumnPlan:
         """For blocks that may depend on every variable."""
         chunking = self._chunking(self.n, self.model.G)
-        if self.mesh is not None and order > 1:
-            return ColumnPlan(Chunking(min(chunking.size, -(-self.n // self.mesh.size)), self.mesh))
+        if self.devices > 1 and order > 1:
+            return ColumnPlan(
+                Chunking(min(chunking.size, -(-self.n // self.devices)), self.devices)
+            )
         if count * order**2 * self.n > memory.storable():
             return ColumnPlan(chunking)
         return DensePlan(count, order, chunking)
@@ -108,12 +109,12 @@ class _Planner:
             entrywise = Entrywise(dependence)
             if entrywise.cost < count * self._cost(order, widest):
                 chunking = self._chunking(self.n, self.model.G)
-                return [Part(stack, None, entrywise.plan(chunking, self.mesh))]
+                return [Part(stack, None, entrywise.plan(chunking, self.devices))]
         parts = []
         for blocks, variables in self._by_width(by_block, order):
             size = count if blocks is None else blocks.size
             large = variables is not None and variables.size * order**2 > memory.storable()
-            if variables is None or large or (self.mesh is not None and order >= _SMALLEST_SPARSE):
+            if variables is None or large or (self.devices > 1 and order >= _SMALLEST_SPARSE):
                 parts.append(Part(stack, blocks, self._whole(size, order)))
                 continue
             pattern = by_block.matrix()
@@ -168,15 +169,15 @@ class _Planner:
 
 
 def make_plan(
-    model: Model, data: Data, direction: Direction, mesh: Mesh | None, blockwise: bool
+    model: Model, data: Data, direction: Direction, devices: int, blockwise: bool
 ) -> Plan:
     """The plan for a problem. Raises `TooLargeError` if no plan fits the device."""
     sides = (data.lower is not None) + (data.upper is not None)
-    planner = _Planner(model, sides, direction, mesh, blockwise)
+    planner = _Planner(model, sides, direction, devices, blockwise)
     if planner.dense_cost < _WORTH_ANALYSING:
         return _plan(planner)
     seen = patterns.visible(data)
-    planner = _Planner(model, sides, direction, mesh, blockwise, patterns.digest(seen), [seen])
+    planner = _Planner(model, sides, direction, devices, blockwise, patterns.digest(seen), [seen])
     try:
         return _plan(planner)
     finally:

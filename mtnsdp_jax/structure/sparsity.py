@@ -17,6 +17,7 @@ from scipy import sparse
 
 from mtnsdp_jax.structure import concrete
 from mtnsdp_jax.structure.dependence import BUDGET, Dependence, everything, share_table, unite
+from mtnsdp_jax.structure.sparse_matrices import plain_form
 
 
 class Known(NamedTuple):
@@ -68,8 +69,7 @@ def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
     avals: list[Any] = [result.aval for result in equation.outvars]
     if name == "jit":
         return interpret(equation.params["jaxpr"], operands, n)
-    if name in _SPARSE_MATRIX_OPERATIONS:
-        implementation = functools.partial(equation.primitive.impl, **equation.params)
+    if (implementation := plain_form(equation)) is not None:
         shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore
         return interpret(jax.make_jaxpr(implementation)(*shapes), operands, n)
     if all(concrete.is_discrete(aval.dtype) for aval in avals):
@@ -87,10 +87,6 @@ def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
     return [Known(everything(sources, a.shape), np.broadcast_to(True, a.shape)) for a in avals]
 
 
-_SPARSE_MATRIX_OPERATIONS = frozenset(
-    {"bcoo_dot_general", "bcoo_todense", "bcoo_transpose", "bcoo_extract"}
-    | {"bcsr_dot_general", "bcsr_todense"}
-)
 # Operations whose every result is a copy of one entry of a float operand.
 _MOVES = frozenset(
     """broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice

@@ -11,13 +11,15 @@ from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.adaptive import start, stopping
 from mtnsdp_jax.methods.adaptive.corrector import correct
 from mtnsdp_jax.methods.adaptive.linearise import linearise
-from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress, variable_sizes
+from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress
 from mtnsdp_jax.methods.adaptive.predictor import predict
 from mtnsdp_jax.methods.adaptive.search import search
+from mtnsdp_jax.methods.adaptive.stabilise import exact_factors
 from mtnsdp_jax.methods.base import Guess, Iterate, Move
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones, terms
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 from mtnsdp_jax.status import Cause, Status
 
 # For the two steps taken on their own, which backtrack as the paper's do.
@@ -63,6 +65,9 @@ class Adaptive:
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         return _measured(problem, iterate, problem.values(iterate.point.x))
 
+    def exact_factors(self, problem: FlatProblem, system: NewtonSystem) -> Factorisation:
+        return exact_factors(problem, system)
+
     def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         moved = steps.tangential_step(problem, iterate, jnp.array(_LONGEST_TANGENT), _BACKTRACK)
         return _resumed(problem, moved, moved.move.tangential_length)
@@ -79,34 +84,34 @@ def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tup
     step = search(problem, iterate, local, target, direction)
 
     memory: Memory = iterate.memory
-    old, system, x = memory.outcome, local.system, local.point.x
+    old, system, stabilised, x = memory.outcome, local.system, local.stabilised, local.point.x
     outcome = Outcome(
         length=step.length,
-        regularisation=local.regularisation,
-        last_regularisation=jnp.where(
-            local.regularisation > 0, local.regularisation, old.last_regularisation
-        ),
+        regularisation=stabilised.regularisation,
+        last_regularisation=stabilised.remembered,
         decrement=-direction.slope,
         gain=step.gain,
         gain_at_mu=(old.gain_at_mu + old.gain * (old.dt == 0)) * (target.mu == iterate.mu),
         dt=target.dt,
-        saddle=local.bend < 0,
-        curvature=terms.largest_entry(system.H, variable_sizes(x)),
-        gradient_rounding=jnp.max(abs(system.H) @ jnp.abs(x)),
+        # A step without the whole of H says nothing of the curvature.
+        saddle=jnp.where(
+            stabilised.settle, old.saddle, (stabilised.bend < 0) | (stabilised.share < 1)
+        ),
+        curvature=stabilised.curvature,
+        gradient_rounding=stabilised.rounding,
         h_rounding=jnp.abs(system.Jh) @ jnp.abs(x),
     )
     lengths = jnp.nan_to_num(jnp.stack([jnp.minimum(target.primal, target.dual), step.length]))
     iterate = iterate._replace(
         point=step.point,
         mu=jnp.where(jnp.isnan(step.length), iterate.mu, target.mu),
-        move=Move(*lengths, local.regularisation, x + target.primal * target.tangent.x),  # type: ignore
+        move=Move(*lengths, stabilised.regularisation, x + target.primal * target.tangent.x),  # type: ignore
         newton_solves=iterate.newton_solves + 1,
         memory=memory._replace(t=step.t, outcome=outcome),
     )
     undefined = ~cones.all_finite((local.r_d, outcome.gradient_rounding, outcome.h_rounding))
-    return iterate.ended(
-        undefined & (iterate.newton_solves == 1), Status.NONFINITE, Cause.DERIVATIVE
-    ), step.values
+    undefined &= iterate.newton_solves == 1  # later on, a restart may get past it
+    return iterate.ended(undefined, Status.NONFINITE, Cause.DERIVATIVE), step.values
 
 
 def _restart(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
@@ -119,9 +124,8 @@ def _restart(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
     outcome = Outcome.none(problem.p)._replace(saddle=jnp.array(True))
     memory = memory._replace(t=t, attempt=attempt, outcome=outcome, progress=progress)
     move = Move(zero, zero, zero, point.x)
-    return iterate._replace(point=point, mu=attempt.mu, move=move, memory=memory), problem.values(
-        point.x
-    )
+    iterate = iterate._replace(point=point, mu=attempt.mu, move=move, memory=memory)
+    return iterate, problem.values(point.x)
 
 
 def _measured(problem: FlatProblem, iterate: Iterate, values: Values) -> Iterate:

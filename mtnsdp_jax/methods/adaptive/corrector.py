@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.linearise import SHORT, Local
+from mtnsdp_jax.methods.adaptive.linearise import Local
+from mtnsdp_jax.methods.adaptive.memory import SHORT
 from mtnsdp_jax.methods.adaptive.predictor import Target
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.model.flat import FlatProblem
@@ -72,7 +73,8 @@ def correct(
         )
         second = each(lambda s, dG, dY: s.second_order(dG, dY), system.scalings, source.G, source.Y)
         C = each(lambda C, second: C - weight * second, system.centering_target(mu), second)
-        delta = local.solve_accurately(C, r_d, local.h, D)
+        C, r_p, shift = jax.tree.map(lambda part: ~local.stabilised.settle * part, (C, local.h, D))
+        delta = local.solve_accurately(C, r_d, r_p, shift)
         penalties = choose(k == 0, penalties_for(delta), best.penalties)
         slope = barrier_slope(delta, penalties.z) + penalties.t * target.dt
         slope += penalties.h * (normal @ system.Jh @ delta.x)
@@ -85,10 +87,12 @@ def correct(
     easy = ~target.final & (iterate.memory.outcome.length > SHORT) & problem.is_linear
     first = jnp.minimum(1 * easy, correctors)
 
+    thorough = target.closing | iterate.memory.attempt.warm
+
     def wanted(carry: tuple[Array, Direction, Array]) -> Array:
         k, best, _ = carry
-        enough = easy & ~target.closing & (k > 1) & (_length(best) > _LONG)
-        return (k <= correctors + _CLOSING * (correctors > 0) * target.closing) & ~enough
+        enough = easy & ~thorough & (k > 1) & (_length(best) > _LONG)
+        return (k <= correctors + _CLOSING * (correctors > 0) * thorough) & ~enough
 
     zero = jnp.zeros(())
     blank = jax.tree.map(jnp.zeros_like, target.tangent)
@@ -98,17 +102,17 @@ def correct(
         return direction
 
     def leave_saddle(direction: Direction) -> Direction:
-        escape = blank._replace(x=local.escape, G=system.apply(local.escape))
+        escape = blank._replace(x=local.stabilised.escape, G=system.apply(local.stabilised.escape))
         size = jnp.sqrt(cones.inner(escape.G, escape.G))  # bounds the eigenvalues of the change
         length = jnp.minimum(1, 0.5 / size)
         length *= jnp.where(barrier_slope(escape, direction.penalties.z) > 0, -1, 1)
-        length *= jnp.abs(direction.slope) < -_ESCAPE * local.bend * length**2
+        length *= jnp.abs(direction.slope) < -_ESCAPE * local.stabilised.bend * length**2
         delta = jax.tree.map(lambda a, b: a + length * b, direction.delta, escape)
         return direction._replace(
             delta=delta, primal=1 / (1 / direction.primal + jnp.abs(length) * size)
         )
 
-    stationary = jnp.abs(direction.slope) < -_ESCAPE * local.bend
+    stationary = jnp.abs(direction.slope) < -_ESCAPE * local.stabilised.bend
     return lax.cond(stationary, leave_saddle, lambda direction: direction, direction)
 
 

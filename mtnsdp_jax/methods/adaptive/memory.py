@@ -8,6 +8,8 @@ from jax import Array
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.cones import Blocks, each
 
+SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
+
 
 class Attempt(NamedTuple):
     """What is fixed from one start, or restart, to the next.
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
     gain_at_mu: Array  # since mu last changed
     dt: Array
     saddle: Array
-    curvature: Array  # the largest entry of H, for variables of their own sizes
+    curvature: Array
     gradient_rounding: Array  # |H| |x|: the size of the terms that cancel inside ∇L
     h_rounding: Array  # |Jh| |x|: the same for each equality
 

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.linearise import SHORT, Local
-from mtnsdp_jax.methods.adaptive.memory import Memory
+from mtnsdp_jax.methods.adaptive.linearise import Local
+from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory
 from mtnsdp_jax.methods.base import Iterate
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.system import Delta
 
-_DEEPEST_CUT = 1e-3  # of mu, in one step
+_DEEPEST_CUT, _DEEPEST_WARM_CUT = 1e-3, 1e-4  # of mu, in one step
 _FINAL_GAP = 0.3  # of the tolerance: a smaller gap would only cost accuracy
 _CLOSING = 30.0
 _HOLD = 5.0  # after a poor step, mu is held while the decrement exceeds this many mu
@@ -42,7 +42,9 @@ class Target(NamedTuple):
 def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     memory: Memory = iterate.memory
     system, t, outcome, m = local.system, memory.t, memory.outcome, max(1, problem.m)
-    relaxation = lax.cond(t > 0, lambda: system.shift_in_frame(memory.attempt.relaxation), problem.zeros)
+    relaxation = lax.cond(
+        t > 0, lambda: system.shift_in_frame(memory.attempt.relaxation), problem.zeros
+    )
 
     def follow(whole: Array, last: tuple[Delta, Array, Array, Array]) -> tuple[Any, ...]:
         """Remove the shift alone, or with it the whole gap and the residuals."""
@@ -65,7 +67,11 @@ def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     )
     ratio = jnp.clip(left / gap, 0, 1)
     sigma = ratio**2 * jnp.where(jnp.minimum(primal, dual) < 0.5, 1, ratio)
-    mu = jnp.maximum(sigma, _DEEPEST_CUT) * gap / m
+    mu = (
+        jnp.maximum(sigma, jnp.where(memory.attempt.warm, _DEEPEST_WARM_CUT, _DEEPEST_CUT))
+        * gap
+        / m
+    )
     if problem.is_linear:  # as in a self-dual embedding, the gap may not outrun the infeasibility
         owed = _SHIFT_GAP * t * (1 - primal) * cones.inner(relaxation, system.Y) / m
         mu = jnp.maximum(mu, jnp.minimum(10 * iterate.mu, owed))
@@ -95,7 +101,7 @@ def _safeguard(mu: Array, iterate: Iterate, local: Local, tangent: Delta, m: int
     old, outcome, attempt = iterate.mu, memory.outcome, memory.attempt
     remaining = (local.r_d + old * local.damping_gradient) @ tangent.x / m
     infeasible = ~attempt.warm * attempt.mu * jnp.minimum(1, _SHIFT_MU * memory.measures.shift)
-    poor = (local.regularisation > 0) | (outcome.length < SHORT)
+    poor = (local.stabilised.regularisation > 0) | (outcome.length < SHORT)
     held = poor * jnp.where(outcome.decrement > _HOLD * old, old, old / 2)
     mu = cones.magnitude(mu, remaining, infeasible, held)
     return jnp.where(

@@ -1,12 +1,13 @@
 """The search along the arc x + a·dx + a²·d, which bends with the constraints."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.corrector import Direction
+from mtnsdp_jax.methods.adaptive.corrector import Direction, Penalties
 from mtnsdp_jax.methods.adaptive.linearise import Local
 from mtnsdp_jax.methods.adaptive.memory import Memory
 from mtnsdp_jax.methods.adaptive.predictor import Target
@@ -15,14 +16,15 @@ from mtnsdp_jax.methods.steps import backtrack
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.system import Delta, Point
 
 _TO_BOUNDARY = 0.9, 0.99  # the share of the way, for a short step and for a whole one
 _KEEP = 0.1  # a trial G stays above this share of G, times the cut of mu: nearer, steps crawl
 _ARMIJO = 0.1  # large, to refuse steps that spend their gain on nearing the boundary
 _ROUNDING = 1e-14
-_MARGIN = 1.005  # Y must stay in the cone along a step this much longer
+_NEAR_TARGET = 4.0  # a whole step may leave G and Y this much nearer the boundary than it aims
+_REFITS = 6
 _HALVINGS = 40
 
 
@@ -34,92 +36,135 @@ class Step(NamedTuple):
     gain: Array
 
 
+class _Remainder(NamedTuple):
+    """What the linearised constraints miss along a step, over its squared length."""
+
+    G: Blocks  # in the frame
+    h: Array
+
+
 class _Trial(NamedTuple):
     accepted: Array
     length: Array
     gain: Array
     x: Array
     values: Values
+    arc: Delta
 
 
 def search(
     problem: FlatProblem, iterate: Iterate, local: Local, target: Target, direction: Direction
 ) -> Step:
     memory: Memory = iterate.memory
-    delta, (x, Y, z, _), penalties = direction.delta, local.point, direction.penalties
+    delta, system, (_, Y, z, _) = direction.delta, local.system, local.point
+    reach = jnp.minimum(direction.primal, direction.dual)
     least, most = _TO_BOUNDARY
-    share = least + (most - least) * jnp.minimum(1, jnp.minimum(direction.primal, direction.dual))
+    share = least + (most - least) * jnp.minimum(1, reach)
+    # From a warm start, a step that ends near enough to its target is taken whole.
+    whole = memory.attempt.warm & (reach > 1 + target.share / _NEAR_TARGET)
+    share = jnp.where(whole, jnp.maximum(share, 1 / reach), share)
     longest, dual = (jnp.minimum(1, share * reach) for reach in (direction.primal, direction.dual))
+
+    def stays_inside(dY: Blocks, a: Array | float) -> Array:
+        further = a * (1 + (1 - share) / 2)
+        return cones.is_interior(each(lambda Y, dY: Y + further * dY, system.Y, dY))
+
     if any(order > cones.LANCZOS_ORDER for _, order in problem.shapes):  # the reach was estimated
-
-        def inside(a: Array) -> Array:
-            return cones.is_interior(each(lambda Y, dY: Y + _MARGIN * a * dY, local.system.Y, delta.Y))
-
-        dual = backtrack(inside, dual, 0.8, 1e-3 * dual)
-    arc = _arc(problem, local, delta)
-
-    def merit(values: Values, a: Array) -> tuple[Array, cones.Blocks]:
-        """The merit, which is NaN outside the cone and wherever a function is; and the slack."""
-        f, G, h = values
-        shift = each(
-            lambda s, w: s + a * target.dt * w, local.point.shift, memory.attempt.relaxation
-        )
-        S = each(cones.add_identity, G, shift)
-        barrier = cones.total(each(lambda d, G: d[:, None] * cones.diagonal(G), local.damping, G))
-        barrier -= cones.total(each(cones.log_det, S))
-        penalty = penalties.z @ h + penalties.h * jnp.linalg.norm(h / memory.attempt.h_units)
-        return f + target.mu * barrier + penalty + penalties.t * (memory.t + a * target.dt), S
-
-    here, slack = merit(memory.measures.values, jnp.zeros(()))
-    h_terms = jnp.abs(penalties.z) @ jnp.abs(local.system.Jh) @ jnp.abs(x)
-    rounding = _ROUNDING * (jnp.abs(iterate.report.fun) + memory.measures.terms + h_terms)
+        dual = backtrack(lambda a: stays_inside(delta.Y, a), dual, 0.8, 1e-3 * dual)
+    usable, settle = cones.all_finite((delta.x, delta.z, longest, dual)), local.stabilised.settle
     kept = jnp.maximum((1 - share) / 2, _KEEP * target.share)
+    longest = jnp.where(usable & ~settle, longest, 0)
+    _, length, gain, x, values, arc = _along_arc(
+        problem, iterate, local, target, direction, longest, kept
+    )
 
-    def halve(last: _Trial) -> _Trial:
-        a = last.length / 2
+    dY = each(lambda dY: dual * dY, delta.Y)
+    dz = jnp.where(settle | problem.is_linear, dual, length) * delta.z
+    if problem.constraint_degree > 1:  # the multipliers follow the arc too, if Y stays inside
+        bent = each(lambda dY, arc: dY + length**2 * arc, dY, arc.Y)
+        follow = (dual >= length) & stays_inside(bent, 1.0)
+        dY, dz = choose(follow, (bent, dz + length**2 * arc.z), (dY, dz))
+    moved = each(jnp.add, Y, system.out_of_frame(dY)), z + dz, memory.t + length * target.dt
+    Y, z, t = choose(usable, moved, (Y, z, memory.t))
+    length = jnp.where(usable, jnp.where(settle, 1, length), jnp.nan)
+    return Step(Point(x, Y, z, memory.attempt.shift(t)), values, t, length, gain)
+
+
+def _along_arc(
+    problem: FlatProblem,
+    iterate: Iterate,
+    local: Local,
+    target: Target,
+    direction: Direction,
+    longest: Array,
+    kept: Array,
+) -> _Trial:
+    """The first trial that lowers the merit and keeps the share `kept` of the slack.
+
+    The arc first cancels the constraints' second-order terms. If G is curved, a refused trial refits
+    it to their true remainder a few times, before the step is halved.
+    """
+    memory: Memory = iterate.memory
+    delta, system, x, start = direction.delta, local.system, local.point.x, memory.measures.values
+    merit = functools.partial(_merit, memory, local, target, direction.penalties)
+    here, slack = merit(start, jnp.zeros(()))
+    h_terms = jnp.abs(direction.penalties.z) @ jnp.abs(system.Jh) @ jnp.abs(x)
+    noise = _ROUNDING * (jnp.abs(start.f) + memory.measures.terms + h_terms)
+    # Near the end, the barrier's own rounding error can be as large as mu.
+    noise += target.mu * (iterate.report.complementarity < 10 * iterate.tol) * (problem.m > 0)
+    straight = jax.tree.map(jnp.zeros_like, delta)
+    curved, tries = problem.constraint_degree > 1, 1 + _REFITS * problem.G_is_curved
+
+    def in_frame(G: Blocks) -> Blocks:
+        parts = zip(problem.G_degrees, system.scalings, G, strict=True)
+        return tuple(s.into_frame(G) if degree > 1 else jnp.zeros_like(G) for degree, s, G in parts)
+
+    def true_remainder(trial: _Trial) -> _Remainder:
+        step, square = trial.x - x, trial.length**2
+        change = zip(
+            in_frame(each(jnp.subtract, trial.values.G, start.G)), system.apply(step), strict=True
+        )
+        G = tuple(
+            (d > 1) * (a - b) / square for d, (a, b) in zip(problem.G_degrees, change, strict=True)
+        )
+        return _Remainder(G, (trial.values.h - start.h - system.Jh @ step) / square)
+
+    if curved:
+        G, h = jax.tree.map(lambda second: second / 2, problem.curvature(x, delta.x))
+        second_order = _Remainder(in_frame(G), h)
+
+    def attempt(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
+        count, last = carry
+        a, arc = longest / 2.0 ** (count // tries), straight
+        if curved:
+            remainder = second_order
+            if tries > 1:
+                remainder = choose(count % tries > 0, true_remainder(last), second_order)
+            arc = local.solve(problem.zeros(), jnp.zeros(problem.n), remainder.h, remainder.G)
         trial = x + a * delta.x + a * a * arc.x
         values = problem.values(trial)
         there, S = merit(values, a)
         gain, accepted = jnp.zeros(()), jnp.isfinite(there)
         if not problem.is_linear:
             gain = here - there
-            accepted &= gain + rounding >= _ARMIJO * a * jnp.maximum(-direction.slope, 0)
+            accepted &= gain + noise >= _ARMIJO * a * jnp.maximum(-direction.slope, 0)
             accepted &= cones.is_interior(each(lambda S, old: S - kept * old, S, slack))
-        return _Trial(accepted, a, gain, trial, values)
+        return count + 1, _Trial(accepted, a, gain, trial, values, arc)
 
-    usable = cones.all_finite((delta.x, delta.z, arc.x, longest, dual))
-    shortest = jnp.where(usable, longest / 2**_HALVINGS, jnp.inf)
-    stay = _Trial(jnp.array(False), jnp.zeros(()), jnp.zeros(()), x, memory.measures.values)
-    last = lax.while_loop(
-        lambda last: ~last.accepted & (last.length > shortest),
-        halve,
-        stay._replace(length=2 * longest),
-    )
-    _, length, gain, x, values = choose(last.accepted, last, stay)
-
-    dY, dz = each(lambda dY: dual * dY, delta.Y), (dual if problem.is_linear else length) * delta.z
-    if problem.constraint_degree > 1:  # the multipliers follow the arc too, if Y stays inside
-        bent = each(lambda dY, arc: dY + length**2 * arc, dY, arc.Y)
-        inner = each(lambda Y, dY: Y + _MARGIN * dY, local.system.Y, bent)
-        follow = (dual >= length) & cones.is_interior(inner)
-        dY = each(lambda bent, dY: jnp.where(follow, bent, dY), bent, dY)
-        dz += follow * length**2 * arc.z
-    moved = each(jnp.add, Y, local.system.out_of_frame(dY)), z + dz, memory.t + length * target.dt
-    Y, z, t = choose(usable, moved, (Y, z, memory.t))
-    return Step(
-        Point(x, Y, z, memory.attempt.shift(t)), values, t, jnp.where(usable, length, jnp.nan), gain
-    )
+    stay = _Trial(jnp.array(False), jnp.zeros(()), jnp.zeros(()), x, start, straight)
+    limit = jnp.where(longest > 0, _HALVINGS * tries, 0)
+    _, last = lax.while_loop(lambda c: ~c[1].accepted & (c[0] < limit), attempt, (0, stay))
+    return choose(last.accepted, last, stay)
 
 
-def _arc(problem: FlatProblem, local: Local, delta: Delta) -> Delta:
-    """The d that cancels the constraints' second-order change along dx."""
-    if problem.constraint_degree <= 1:
-        return jax.tree.map(jnp.zeros_like, delta)
-    G, h = problem.curvature(local.point.x, delta.x)
-    D = each(
-        lambda degree, scaling, G: scaling.into_frame(G / 2) if degree > 1 else jnp.zeros_like(G),
-        problem.G_degrees,
-        local.system.scalings,
-        G,
-    )
-    return local.solve(problem.zeros(), jnp.zeros(problem.n), h / 2, D)
+def _merit(
+    memory: Memory, local: Local, target: Target, penalties: Penalties, values: Values, a: Array
+) -> tuple[Array, Blocks]:
+    """The merit, which is NaN outside the cone and wherever a function is; and the slack."""
+    f, G, h = values
+    shift = each(lambda s, w: s + a * target.dt * w, local.point.shift, memory.attempt.relaxation)
+    S = each(cones.add_identity, G, shift)
+    barrier = cones.total(each(lambda d, G: d[:, None] * cones.diagonal(G), local.damping, G))
+    barrier -= cones.total(each(cones.log_det, S))
+    penalty = penalties.z @ h + penalties.h * jnp.linalg.norm(h / memory.attempt.h_units)
+    return f + target.mu * barrier + penalty + penalties.t * (memory.t + a * target.dt), S

@@ -19,9 +19,10 @@ _MU = 3.0  # the first mu, over f's unit a block; at most the blocks' mean order
 _LINEAR = 100.0  # a linear problem's room and mu, over their units: a small start jams
 
 _WARM_BOUND_MARGIN = 1e-3
-_WARM_ROOM = 3e-3  # over a block's size
+_WARM_ROOM = 1e-2  # over a block's size
 _WARM_PUSH = 1.5  # over its violation
-_WARM_CENTRE = 0.1  # the share of mu G⁻¹ that is added to a warm Y
+_WARM_GAP = 3e-3  # over what the dual residual could gain
+
 
 # A Lyapunov matrix that starts too small collapses, whatever the relaxation. So restarts scale x0,
 # hold the blocks that are feasible off their boundary, and damp the drift of those that are not.
@@ -81,16 +82,19 @@ def begin(
         mu=_first_mu(problem, f_unit),
         fun=fun,
     )
-    shift = attempt.shift(t)
+    shift, z = attempt.shift(t), jnp.zeros(problem.p) if guess.z is None else guess.z
     S = each(cones.add_identity, G, shift)
     if guess.Y is None:
         Y = each(lambda S: attempt.mu * cones.inverse(S), S)
     else:
         warm = each(_into_cone, guess.Y)
-        mu = jnp.maximum(cones.inner(S, warm), tol * f_unit) / max(1, problem.m)
+        # The gap must also cover the dual residual, as when a constraint has just become active.
+        r_d = sum(problem.gradient_terms(x, warm, z), jnp.zeros(()))
+        gap = cones.magnitude(cones.inner(S, warm), _WARM_GAP * jnp.abs(r_d) @ sizes, tol * f_unit)
+        mu = gap / max(1, problem.m)
         attempt = attempt._replace(mu=mu)
-        Y = each(lambda S, Y: Y + _WARM_CENTRE * mu * cones.inverse(S), S, warm)
-    return Point(x, Y, jnp.zeros(problem.p) if guess.z is None else guess.z, shift), attempt, t
+        Y = each(lambda S, Y: Y + mu * cones.inverse(S), S, warm)
+    return Point(x, Y, z, shift), attempt, t
 
 
 def _first_mu(problem: FlatProblem, f_unit: Array) -> Array:

@@ -1,0 +1,48 @@
+"""Large problems: time and peak memory, each in a process of its own, on JAX's default device."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mtnsdp_jax as nsdp
+from benchmarks.timing import floor, heading, in_new_process, peak_gib, product_rate, row, warm
+
+
+def diagonal(order):
+    W = np.random.default_rng(0).normal(size=(order, order))
+    W = (W + W.T) / np.sqrt(2 * order)
+    return nsdp.Problem(jnp.sum, np.zeros(order), lambda x: jnp.diag(jnp.exp(x)) - W)
+
+
+def channels(count):
+    return nsdp.problems.channel_capacity(*np.random.default_rng(0).uniform(0.1, 1, (2, count)))
+
+
+def dense(order):
+    return nsdp.problems.okuno(order, 50, 0)
+
+
+def measure(build, size):
+    problem = globals()[build](size)
+    solution, first, seconds = warm(problem.solve, repeats=1)
+    device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    peak = peak_gib() if device is None else device / 2**30
+    ratio = np.nan
+    if build == "dense":
+        ratio = seconds / (solution.newton_solves * floor(size, 50, product_rate()))
+    return solution.status, solution.newton_solves, first - seconds, seconds, peak, ratio
+
+
+def main():
+    print("Device:", jax.devices()[0].device_kind)
+    heading("problem", "status", "systems", "compile, s", "warm, s", "peak GiB", "over the floor")
+    for case in ("diagonal", 1000), ("dense", 1000), ("channels", 200), ("channels", 2000):
+        status, systems, *figures = in_new_process("benchmarks.scaling", f"measure{case}")
+        row(" ".join(map(str, case)), nsdp.Status(int(status)).name, int(systems), *figures)
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave a GPU to the children
+    main()

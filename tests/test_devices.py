@@ -1,0 +1,70 @@
+"""Several devices, and several processes."""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import mtnsdp_jax as nsdp
+
+SIZE = 20, 10
+
+
+@pytest.fixture(scope="module")
+def alone():
+    problem = nsdp.problems.okuno(*SIZE, 0)
+    return problem._replace(args=jax.device_put(problem.args, jax.devices()[2])).solve(throw=True)
+
+
+def test_solve_runs_on_the_device_of_its_data(alone):
+    assert alone.x.devices() == {jax.devices()[2]}
+
+
+def test_a_mesh_gives_the_single_device_answer(alone):
+    solution = nsdp.problems.okuno(*SIZE, 0).solve(mesh=jax.make_mesh((2, 2), ("a", "b")))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, alone.x, atol=1e-8)
+    np.testing.assert_allclose(solution.Y, alone.Y, atol=1e-6)
+
+
+def test_each_device_holds_only_its_share_of_the_work_arrays():
+    def work(devices):
+        f, x0, G, h, args = nsdp.problems.okuno(40, 128, 0)
+        solver = nsdp.Solver(f, G, h, mesh=Mesh(np.array(jax.devices()[:devices]), ("d",)))
+        text = jax.jit(solver.step).lower(jax.eval_shape(solver.init, x0, args)).as_text()
+        return {size for size in (128, 64, 32) if f"tensor<{size}x1x40x40xf64>" in text}
+
+    assert work(1) == {128}
+    assert work(4) == {32}
+
+
+PROCESS = f"""
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1],
+                           cluster_detection_method="deactivate", initialization_timeout=120)
+import mtnsdp_jax as nsdp
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
+assert mesh.size == 2 and jax.local_device_count() == 1
+np.save(sys.argv[3], nsdp.problems.okuno(*{SIZE}, 0).solve(mesh=mesh, throw=True).x)
+"""
+
+
+def test_two_processes_give_the_single_device_answer(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    paths = [tmp_path / f"{rank}.npy" for rank in range(2)]
+    commands = [[sys.executable, "-c", PROCESS, address, str(i), p] for i, p in enumerate(paths)]
+    processes = [subprocess.Popen(command) for command in commands]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for path in paths:
+        np.testing.assert_allclose(np.load(path), alone.x, atol=1e-8)
