@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks benchmark-device
 
 demo: $(VENV)/.package
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+notebooks: $(VENV)/.dev
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+benchmark-device: $(VENV)/.package
+	$(BIN)/python -m benchmarks.scaling
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

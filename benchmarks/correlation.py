@@ -32,7 +32,7 @@ def main():
             problem = nsdp.problems.nearest_correlation(A, fixed)
             solution, first, seconds = warm(problem.solve, repeats=1)
             _, peer = timed(lambda A=A, fixed=fixed: convex(A, fixed, solver="CLARABEL"))
-            # Clarabel's X is right only to about the root of its tolerance, so SCS is the reference.
+            # Clarabel's X is right only to the root of its tolerance, so SCS is the reference.
             X, value = convex(A, fixed, solver="SCS", eps=1e-11, max_iters=200_000)
             row(
                 name + ("" if fixed is None else ", fixed"),

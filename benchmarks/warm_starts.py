@@ -46,7 +46,9 @@ def main():
     for size in (50, 25), (100, 100):
         problems = (nsdp.problems.okuno(*size, seed) for seed in range(20))
         report(f"paper's family {size}", [compare(p, p.args) for p in problems])
-    plants = sorted(datasets.lq_plants(options.data).values(), key=lambda p: [M.shape for M in p[0]])
+    plants = sorted(
+        datasets.lq_plants(options.data).values(), key=lambda p: [M.shape for M in p[0]]
+    )
     small = [(plant, K0) for plant, _, K0 in plants if len(plant[0]) <= options.states]
     report("LQ", [compare(nsdp.problems.lq_feedback(*plant, K0=K0), "ABC") for plant, K0 in small])
 

@@ -51,7 +51,7 @@ class Watch:
             read_number(self.time_limit, "time_limit", zero=True)
             if self.distributed:
                 raise ValueError(
-                    "time_limit would stop the processes of a mesh at different steps. Use max_steps."
+                    "time_limit would stop a mesh's processes at different steps. Use max_steps."
                 )
 
     @property

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import html
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ from jax import Array
 from mtnsdp_jax.status import Status, explain
 
 
-def _by_name_or_position(self: tuple[Any, ...], key: Any) -> Any:
-    return getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
+def _by_name_or_position(fields: tuple[Any, ...], key: Any) -> Any:
+    return getattr(fields, key) if isinstance(key, str) else tuple.__getitem__(fields, key)
 
 
 class Residuals(NamedTuple):
@@ -21,7 +22,8 @@ class Residuals(NamedTuple):
     feasibility: Array
     complementarity: Array
 
-    __getitem__ = _by_name_or_position
+    def __getitem__(self, key: Any) -> Any:
+        return _by_name_or_position(self, key)
 
 
 class History(NamedTuple):
@@ -38,7 +40,17 @@ class History(NamedTuple):
     regularisation: Array
     newton_solves: Array
 
-    __getitem__ = _by_name_or_position
+    def __getitem__(self, key: Any) -> Any:
+        return _by_name_or_position(self, key)
+
+
+class Iterates(NamedTuple):
+    """Whole iterates, kept on request. Row 0 is the start, and row k follows step k."""
+
+    x: Any
+    halfway: Any  # x at the end of the tangential step
+    G_eigenvalues: Array  # of all blocks together, ascending
+    Y_eigenvalues: Array
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +65,7 @@ class Solution:
         status: Compares equal to a member of `Status`.
         steps, newton_solves: The numbers of outer iterations and of Newton systems.
         mu: The barrier parameter at the point.
+        iterates: None unless the run had `keep_iterates=True`.
         cause: A code that refines `message`.
     """
 
@@ -67,6 +80,7 @@ class Solution:
     residuals: Residuals
     mu: Array
     history: History
+    iterates: Iterates | None
     cause: Array
 
     @property
@@ -82,6 +96,14 @@ class Solution:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(self.fun, jax.core.Tracer):
             return f"Solution(status={self.status}, fun={self.fun})"
         return "\n".join(f"{name:<10} {value}" for name, value in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (
+            cell("th", name) + cell("td", html.escape(text))
+            for name, text in self._summary().items()
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def _summary(self) -> dict[str, str]:
         if self.status.ndim:

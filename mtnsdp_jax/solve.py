@@ -29,6 +29,7 @@ def solve(
     time_limit: float | None = None,
     throw: bool = False,
     mesh: Mesh | None = None,
+    keep_iterates: bool = False,
 ) -> Solution:
     """Find a local minimum of f(x) subject to G(x) ⪰ 0 and h(x) = 0.
 
@@ -50,6 +51,7 @@ def solve(
         time_limit: In seconds. It is checked between steps.
         throw: Raise `SolveError` instead of returning a failed status.
         mesh: Devices that share the assembly of the Newton matrix.
+        keep_iterates: Record x and the eigenvalues of G and Y at each step, in `iterates`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -72,6 +74,7 @@ def solve(
         time_limit=time_limit,
         throw=throw,
         mesh=mesh,
+        keep_iterates=keep_iterates,
     )
     return solver.run(x0, args, warm_start=warm_start)
 

@@ -51,6 +51,7 @@ class Solver:
         time_limit: float | None = None,
         throw: bool = False,
         mesh: Mesh | None = None,
+        keep_iterates: bool = False,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, not a {type(f).__name__}.")
@@ -64,7 +65,9 @@ class Solver:
         self._functions = f, G, h, P
         self._args, self._bounds, self._warm_start = args, bounds, warm_start
         # A lower limit keeps the default's history, and so its compiled solver.
-        self._settings = Settings(method, power, max(steps, method.default_max_steps), mesh)
+        self._settings = Settings(
+            method, power, max(steps, method.default_max_steps), bool(keep_iterates), mesh
+        )
         self._limits = Limits(np.float64(tol), np.int32(steps))
         self._watch = options.Watch(verbose, callback, time_limit, throw, distributed)
         self._models: dict[Any, tuple[Model, Captured]] = {}

@@ -62,7 +62,7 @@ class State:
 
     @property
     def residuals(self) -> Residuals:
-        return Residuals(*self._run.iterate.report[1:4])
+        return Residuals._make(self._run.iterate.report[1:4])
 
     @property
     def steps(self) -> Array:

@@ -19,7 +19,7 @@ def test_tomography_of_a_qubit(bloch):
     counts = 100 * np.r_[1 + np.array(bloch), 1 - np.array(bloch)]
     solution = nsdp.problems.state_tomography(effects, counts).solve(throw=True)
     # Inside the Bloch ball the frequencies are met. Outside, symmetry gives the pure state.
-    vector = bloch / max(1, np.linalg.norm(bloch))
+    vector = np.array(bloch) / max(1, np.linalg.norm(bloch))
     np.testing.assert_allclose(
         solution.x, (np.eye(2) + np.tensordot(vector, PAULI, 1)) / 2, atol=1e-6
     )

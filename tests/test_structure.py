@@ -19,6 +19,7 @@ from mtnsdp_jax.structure.colouring import colour
 
 N = 6
 BANDED = np.eye(N) + np.eye(N, k=2)
+COO, CSR = BCOO.fromdense(BANDED), BCSR.fromdense(BANDED)
 INDEX = np.array([4, 0, 0, 2])
 
 
@@ -35,8 +36,8 @@ EXACT = {
     "product": lambda x: BANDED @ jnp.diag(x**2) @ BANDED.T,
     "gather": lambda x: jnp.sin(x[INDEX]) * x[1:5],
     "scatter": lambda x: jnp.zeros(5).at[INDEX].add(x[:4] ** 3).at[1].set(x[5]),
-    "bcoo": lambda x, A=BCOO.fromdense(BANDED): A @ x**2,
-    "bcsr": lambda x, A=BCSR.fromdense(BANDED): A @ x**2,
+    "bcoo": lambda x: COO @ x**2,
+    "bcsr": lambda x: CSR @ x**2,
     "moves": lambda x: jnp.pad(jnp.roll(x, 2)[::-1].reshape(2, 3).T, 1).sum(0) / jnp.tile(x[:2], 2),
     "batched": lambda x: jax.vmap(lambda v: jnp.outer(v, v) @ v)(x.reshape(3, 2)),
     "custom rule": straight_through,

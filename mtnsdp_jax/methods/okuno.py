@@ -165,7 +165,7 @@ def _report(problem: FlatProblem, point: Point, mu: Array | float) -> Report:
 
 def _residuals(problem: FlatProblem, point: Point) -> tuple[Array, Array, Blocks]:
     x, Y, z, shift = point
-    stationarity = _norm([sum(problem.gradient_terms(x, Y, z), jnp.zeros(()))])
+    stationarity = _norm([cones.add(problem.gradient_terms(x, Y, z))])
     return stationarity, _norm([problem.h(x), *shift]), point.slack(problem.G(x))
 
 

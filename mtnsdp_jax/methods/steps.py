@@ -39,7 +39,7 @@ def centering_direction(
     problem: FlatProblem, system: NewtonSystem, iterate: Iterate
 ) -> tuple[Point, Delta]:
     x, Y, z, _ = iterate.point
-    r_d = sum(problem.gradient_terms(x, Y, z), jnp.zeros(()))
+    r_d = cones.add(problem.gradient_terms(x, Y, z))
     return _solve(system, iterate.point, system.centering_target(iterate.mu), r_d, problem.h(x))
 
 

@@ -48,9 +48,9 @@ def describe_asymmetry(functions: Functions, x: Array) -> str:
     *stack, row, column = (int(i) for i in np.argwhere(masks[leaf])[0])
     name = Layout(blocks.tree, blocks.leaves).names[leaf]
     return (
-        f"G(x){name} is not symmetric (or Hermitian) at or near x0: entry {[*stack, row, column]} differs from "
-        f"entry {[*stack, column, row]}. Return (M + M.T) / 2, or mark the matrix variable with "
-        "Symmetric."
+        f"G(x){name} is not symmetric (or Hermitian) at or near x0: entry {[*stack, row, column]} "
+        f"differs from entry {[*stack, column, row]}. Return (M + M.T) / 2, or mark the matrix "
+        "variable with Symmetric."
     )
 
 

@@ -22,9 +22,9 @@ from mtnsdp_jax.newton.terms import Entries, Gram, Patches, Term
 class Part:
     """Blocks of one stack that are differentiated alike. The methods see each part as a stack."""
 
-    stack: int = static()
     blocks: Any  # their numbers, or None for all
     jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan
+    stack: int = static()
 
 
 class Rows(NamedTuple):

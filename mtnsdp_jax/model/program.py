@@ -60,7 +60,8 @@ def _hoist_scalars(equation: JaxprEqn, scalars: dict[Var, float]) -> JaxprEqn:
     """Turn the equation's float literals into new inputs, recorded in `scalars`."""
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+        aval: Any = atom.aval
+        if not isinstance(atom, Literal) or aval.shape or aval.dtype != np.float64:
             return atom
         variable = Var(atom.aval)
         scalars[variable] = float(atom.val)

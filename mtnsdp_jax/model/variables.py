@@ -117,8 +117,8 @@ def _check_symmetric(array: np.ndarray, name: str) -> None:
     if excess.max(initial=0) > ASYMMETRY * np.abs(array).max(initial=0):
         entry = [int(i) for i in np.unravel_index(excess.argmax(), array.shape)]
         raise ValueError(
-            f"{name} is not symmetric, or not Hermitian: entry {entry} differs from its mirror image. "
-            "Start from (A + A.conj().T) / 2."
+            f"{name} is not symmetric (or Hermitian): entry {entry} differs from its mirror "
+            "image. Start from (A + A.conj().T) / 2."
         )
 
 

@@ -1,7 +1,7 @@
 """The bordered Newton matrix, regularised until its step descends.
 
-The step descends if H + B is positive definite on the null space of Jh. JAX has no LDLᵀ to read that
-from, but it holds whenever K = H + B + Jhᵀ Γ Jh has a Cholesky factor.
+The step descends if H + B is positive definite on the null space of Jh. JAX has no LDLᵀ to read
+that from, but it holds whenever K = H + B + Jhᵀ Γ Jh has a Cholesky factor.
 """
 
 from collections.abc import Callable

@@ -27,6 +27,11 @@ def each(function: Callable[..., Any], *stacks: Iterable[Any]) -> tuple[Any, ...
     return tuple(function(*items) for items in zip(*stacks, strict=True))
 
 
+def add(arrays: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, arrays)
+
+
 def total(values: Iterable[Array]) -> Array:
     """The sum of all entries."""
     return sum((jnp.sum(value) for value in values), jnp.zeros(()))
@@ -79,7 +84,7 @@ def add_identity(A: Array, multiple: Array | float) -> Array:
 
 def matmul(A: Array, B: Array) -> Array:
     if 0 < A.shape[-1] <= TINY:
-        return sum(A[..., :, i, None] * B[..., None, i, :] for i in range(A.shape[-1]))
+        return add(A[..., :, i, None] * B[..., None, i, :] for i in range(A.shape[-1]))
     if A.ndim == B.ndim == 3 and len(A) == len(B) == 1:  # XLA's plain product is the faster
         return (A[0] @ B[0])[None]
     return A @ B

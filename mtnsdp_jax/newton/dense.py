@@ -67,7 +67,7 @@ def frame(derivatives: Array, scaling: Scaling) -> Framed:
     count, _, order, _ = derivatives.shape
     half = _times_rows(scaling.R, derivatives)  # (k, p, i, a)
     p, q = np.triu_indices(order)
-    twice = np.where(p == q, 1.0, 2.0)
+    twice = jnp.asarray(np.where(p == q, 1.0, 2.0))
     position = np.zeros((order, order), np.int32)
     position[p, q] = position[q, p] = np.arange(p.size)
 

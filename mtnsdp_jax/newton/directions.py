@@ -137,9 +137,9 @@ def central_scaling(G: Array, Y: Array) -> tuple[Scaling, Array]:
     mu = jnp.sum(G * Y, axis=(1, 2))[:, None] / G.shape[-1]
     ratio = (jnp.sum(cones.diagonal(Y), axis=1) / jnp.sum(cones.diagonal(G), axis=1))[:, None]
     mu = jnp.maximum(mu, 1e-20 * ratio * jnp.max(G, axis=(1, 2))[:, None] ** 2)
-    w, Q = cones.eigh(ratio[..., None] * G - Y)
-    span = jnp.abs(w) + jnp.sqrt(w**2 + 4 * mu * ratio)
-    root = jnp.sqrt(jnp.where(w > 0, span / (2 * ratio), 2 * mu / span))[..., None]
+    w, Q = cones.eigh(ratio[..., None] * G - Y)  # positive where G is the large one
+    g, y = (jnp.sum(Q * cones.matmul(A, Q), axis=1) for A in (G, Y))
+    root = jnp.sqrt(jnp.where(w > 0, g, mu / y))[..., None]
     return _diagonal(Q.mT / root, jnp.broadcast_to(mu, w.shape), DIRECTIONS["nt"]), Q.mT * root
 
 

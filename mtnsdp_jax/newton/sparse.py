@@ -132,7 +132,7 @@ def _image(
     if in_full:
         product = ((G @ rows).mT @ right).reshape(len(G), -1)
     else:  # as (s, m, variables), so that picking an entry copies a whole row
-        left = sum(G[:, :, i, None] * rows[:, None, i] for i in range(size))
+        left = cones.add(G[:, :, i, None] * rows[:, None, i] for i in range(size))
         left, right = lax.optimization_barrier(
             (jnp.moveaxis(left, 0, 2), jnp.moveaxis(right, 0, 2))
         )
@@ -140,6 +140,6 @@ def _image(
     def at(p: Array, q: Array) -> Array:
         if in_full:
             return product[:, p * len(A) + q].T
-        return sum(left[i][p] * right[i][q] for i in range(size))
+        return cones.add(left[i][p] * right[i][q] for i in range(size))
 
     return 2 * at(p, q) if B is None else at(p, q) + at(q, p)

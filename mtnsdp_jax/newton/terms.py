@@ -22,9 +22,6 @@ class Entries(NamedTuple):
     def __mul__(self, factor: Any) -> "Entries":  # type: ignore[override]
         return self._replace(values=self.values * factor)
 
-    def __abs__(self) -> "Entries":
-        return self._replace(values=jnp.abs(self.values))
-
 
 class Patches(NamedTuple):
     """Dense submatrices (k, v, v), each on its own variables (k, v)."""
@@ -99,3 +96,7 @@ def largest_entry(H: Array | Entries, scale: Array) -> Array:
     if isinstance(H, Entries):
         return jnp.max(jnp.abs(H.values) * scale[H.rows] * scale[H.columns], initial=0)
     return jnp.max(jnp.abs(H) * scale * scale[:, None])
+
+
+def absolute(H: Array | Entries) -> Array | Entries:
+    return H._replace(values=jnp.abs(H.values)) if isinstance(H, Entries) else jnp.abs(H)

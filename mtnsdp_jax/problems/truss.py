@@ -123,7 +123,7 @@ def _read_truss(
     incidence = np.eye(len(nodes))[bars[:, 1]] - np.eye(len(nodes))[bars[:, 0]]
     spans, free = incidence @ nodes, _free(nodes.shape, supports)
     lengths = jnp.linalg.norm(spans, axis=1)
-    # From the free displacements to the relative motion of each bar's ends: (bars, dimensions, free).
+    # From free displacements to the relative motion of each bar's ends: (bars, dimensions, free).
     ends = np.kron(incidence, np.eye(nodes.shape[1])).reshape(*spans.shape, -1)[..., free]
     stretch = jnp.einsum("bd,bdi->bi", spans / lengths[:, None], ends)
     geometry = {"lengths": lengths, "ends": jnp.asarray(ends), "stretch": stretch}

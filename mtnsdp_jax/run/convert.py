@@ -29,6 +29,7 @@ class Start(NamedTuple):
 
 
 def read_warm_start(model: Model, warm_start: Any) -> Start:
+    parts: tuple[Any, ...]
     if isinstance(warm_start, Solution):
         parts = (warm_start.x, warm_start.Y, warm_start.z, *warm_start.bound_multipliers)
     elif isinstance(warm_start, tuple | list) and len(warm_start) == 3:
@@ -39,7 +40,7 @@ def read_warm_start(model: Model, warm_start: Any) -> Start:
         raise TypeError("warm_start must be an earlier Solution or a tuple (x, Y, z).")
     if parts[0] is None:
         raise ValueError("warm_start's x is None. Pass a point shaped like x0.")
-    layouts = model.variables, model.blocks, model.equalities, model.variables, model.variables
+    layouts: list[Any] = [model.variables, model.blocks, model.equalities, *[model.variables] * 2]
     leaves: list[Any] = [
         None
         if part is None
@@ -97,6 +98,9 @@ def finish(functions: Functions, run: Run) -> Solution:
     point, mu, report, _, _ = iterate.best
     # The method saw only the symmetric part of G; a verdict must hold for G itself.
     asymmetric: Array = (iterate.status == Status.SOLVED) & faults.is_asymmetric(functions, point.x)
+    iterates, unpack = run.iterates, jax.vmap(functions.model.variables.unpack)
+    if iterates is not None:
+        iterates = iterates._replace(x=unpack(iterates.x), halfway=unpack(iterates.halfway))
     return Solution(
         **unpack_point(functions, point),
         fun=report.fun,
@@ -106,5 +110,6 @@ def finish(functions: Functions, run: Run) -> Solution:
         newton_solves=iterate.newton_solves,
         residuals=Residuals(report.stationarity, report.feasibility, report.complementarity),
         mu=mu,
+        iterates=iterates,
         history=History(*run.history.T),
     )

@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.model.leaves import join
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Direction
-from mtnsdp_jax.solution import History
+from mtnsdp_jax.solution import History, Iterates
 from mtnsdp_jax.status import Cause, Status
 
 
@@ -25,6 +26,7 @@ class Settings:
     method: Method
     direction: Direction
     rows: int  # of the history
+    keep_iterates: bool
     mesh: Mesh | None
 
 
@@ -40,6 +42,7 @@ class Run(NamedTuple):
     steps: Array
     max_steps: Array
     history: Array  # (rows, the fields of History)
+    iterates: Iterates | None  # with x flat
 
 
 def start(problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits) -> Run:
@@ -53,7 +56,13 @@ def start(problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits
     iterate = iterate.ended(undefined != Cause.NONE, Status.NONFINITE, undefined)
     iterate = iterate.ended(limits.max_steps == 0, Status.MAX_STEPS)
     history = jnp.full((settings.rows, len(History._fields)), jnp.nan)
-    return Run(firmly_typed(iterate), jnp.zeros((), jnp.int32), limits.max_steps, history)
+    iterates = None
+    if settings.keep_iterates:
+        iterates = jax.tree.map(
+            lambda first: jnp.full((settings.rows + 1, first.size), jnp.nan).at[0].set(first),
+            _snapshot(problem, iterate),
+        )
+    return Run(firmly_typed(iterate), jnp.zeros((), jnp.int32), limits.max_steps, history, iterates)
 
 
 def step(problem: FlatProblem, settings: Settings, run: Run, *, guarded: bool) -> Run:
@@ -64,8 +73,15 @@ def step(problem: FlatProblem, settings: Settings, run: Run, *, guarded: bool) -
     # A masked row index costs one row; choosing between two histories would copy them whole.
     row = jnp.where(active, run.steps, settings.rows)
     history = run.history.at[row].set(jnp.stack(history_row(iterate)), mode="drop")
+    iterates = run.iterates and jax.tree.map(
+        lambda rows, new: rows.at[row + 1].set(new, mode="drop"),
+        run.iterates,
+        _snapshot(problem, iterate),
+    )
     moved = firmly_typed(iterate), run.steps + 1
-    return Run(*(choose(active, moved, run[:2]) if guarded else moved), run.max_steps, history)
+    return Run(
+        *(choose(active, moved, run[:2]) if guarded else moved), run.max_steps, history, iterates
+    )
 
 
 def advance(problem: FlatProblem, settings: Settings, run: Run, until: Array) -> Run:
@@ -107,8 +123,19 @@ def firmly_typed(iterate: Iterate) -> Iterate:
     return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf), copy=False), iterate)
 
 
+def _snapshot(problem: FlatProblem, iterate: Iterate) -> Iterates:
+    def spectrum(stacks: cones.Blocks) -> Array:
+        own = stacks[: len(stacks) - bool(problem.box.sides)]
+        return jnp.sort(join([cones.eigh(stack)[0].ravel() for stack in own]))
+
+    x, Y, _, _ = iterate.point
+    return Iterates(x, iterate.move.halfway, spectrum(problem.G(x)), spectrum(Y))
+
+
 def history_row(iterate: Iterate) -> History:
-    return History(iterate.mu, *iterate.report, *iterate.move[:3], 1.0 * iterate.newton_solves)
+    return History._make(
+        (iterate.mu, *iterate.report, *iterate.move[:3], 1.0 * iterate.newton_solves)
+    )
 
 
 def stopped(iterate: Iterate, condition: Any, status: Any) -> Iterate:

@@ -7,7 +7,7 @@ that compute nothing and carry the derivative rules.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
-from mtnsdp_jax.newton.directions import DIRECTIONS, central_scaling
+from mtnsdp_jax.newton.directions import DIRECTIONS, Scaling, central_scaling
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.run.convert import unpack_point
 from mtnsdp_jax.solution import Solution
@@ -30,6 +30,15 @@ _REFINEMENTS = 3  # the system's condition number is about 1 / mu
 
 # Changes of (x, Y in the frame, z), or the residuals of the three KKT conditions.
 Triple = tuple[Array, Blocks, Array]
+
+
+class Frame(NamedTuple):
+    """What is fixed at the solution, and shared by derivatives of every order."""
+
+    G: Blocks
+    scalings: tuple[Scaling, ...]
+    inverses: Blocks  # R⁻ᵀ
+    factors: list[Any]
 
 
 def attach(model: Model, method: Method, data: Data, point: Point, solution: Solution) -> Solution:
@@ -42,7 +51,8 @@ def attach(model: Model, method: Method, data: Data, point: Point, solution: Sol
         return jnp.where(solution.success, leaf, lax.stop_gradient(leaf))
 
     data = jax.tree.map(gate, data)
-    point = _kkt_point(model, method, data, point)
+    solve, frame = _factorise(model, method, *lax.stop_gradient((data, point)))
+    point = _kkt_point(model, solve, data, point, frame)
     fields = unpack_point(Functions(model, data), point)
     fields["fun"] = _optimal_value(model, data, point, solution.fun)
     return dataclasses.replace(solution, **jax.tree.map(gate, fields))
@@ -50,6 +60,7 @@ def attach(model: Model, method: Method, data: Data, point: Point, solution: Sol
 
 def _along(function: Callable[[Data], Any], data: Data, tangent: Data) -> Any:
     """The derivative along only those leaves that vary: 0·NaN elsewhere must not spoil it."""
+    tree: Any
     leaves, tree = jax.tree.flatten(data)
     tangents = enumerate(tree.flatten_up_to(tangent))
     moving = {
@@ -75,57 +86,81 @@ def _envelope(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _optimal_value(model, *primals), change
 
 
+Solve = Callable[[list[Array], Triple], Triple]
+
+
+def _factorise(model: Model, method: Method, data: Data, point: Point) -> tuple[Solve, Frame]:
+    """The Newton system at the solution. Nothing is computed unless a derivative is taken."""
+    problem = FlatProblem(model, data, DIRECTIONS["nt"])
+    G = problem.G(point.x)
+    central = each(central_scaling, point.slack(G), point.Y)
+    system = problem.newton_system(point, tuple(scaling for scaling, _ in central))
+    factor = method.exact_factors(problem, system)
+
+    def solve(a: Array, C: Blocks, b: Array) -> Triple:
+        delta = system.solve_accurately(factor, C, -a, -b, problem.zeros(), _REFINEMENTS)
+        return delta.x, delta.Y, delta.z
+
+    # A derivative rule is traced later, so it must get the factors as arguments.
+    traced = jax.make_jaxpr(solve)(*point[:3])
+    jaxpr = traced.jaxpr
+    tree: Any = jax.tree.structure(point[:3])
+
+    def with_factors(factors: list[Array], right: Triple) -> Triple:
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, factors, *jax.tree.leaves(right)))
+
+    inverses = tuple(inverse for _, inverse in central)
+    return with_factors, Frame(G, system.scalings, inverses, list(traced.consts))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _kkt_point(model: Model, method: Method, data: Data, point: Point) -> Point:
+def _kkt_point(model: Model, solve: Solve, data: Data, point: Point, frame: Frame) -> Point:
     return point
 
 
 @functools.partial(_kkt_point.defjvp, symbolic_zeros=True)
-def _implicit(model: Model, method: Method, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    data, point = primals[0], _kkt_point(model, method, *primals)
-    fixed_data, fixed = lax.stop_gradient((data, point))
-    problem = FlatProblem(model, fixed_data, DIRECTIONS["nt"])
-    G = problem.G(fixed.x)
-    central = each(central_scaling, fixed.slack(G), fixed.Y)
-    system = problem.newton_system(fixed, tuple(scaling for scaling, _ in central))
-    factor = method.exact_factors(problem, system)
+def _implicit(model: Model, solve: Solve, primals: Any, tangents: Any) -> tuple[Point, Point]:
+    (data, fixed, frame), point = primals, _kkt_point(model, solve, *primals)
+    scalings = frame.scalings
 
     # In a frame that is held fixed, the conditions are polynomial in G and Y, so derivatives of any
     # order are right. Their linearisation is the Newton system.
-    inverses = tuple(inverse for _, inverse in central)
-    moved = each(cones.congruence, inverses, each(jnp.subtract, point.Y, fixed.Y))
-    framed_Y = each(jnp.add, system.Y, moved)
+    moved = each(cones.congruence, frame.inverses, each(jnp.subtract, point.Y, fixed.Y))
+    framed_Y = each(lambda scaling, dY: scaling.Y + dY, scalings, moved)
 
     def conditions(data: Data, x: Array, Y: Blocks, framed_Y: Blocks, z: Array) -> Triple:
         functions = Functions(model, data)
-        dG = system.into_frame(each(jnp.subtract, functions.G(x), G))
+        dG = each(lambda s, G, old: s.into_frame(G - old), scalings, functions.G(x), frame.G)
         products = each(lambda dG, Y: Y + cones.symmetrise(cones.matmul(dG, Y)), dG, framed_Y)
         return jax.grad(functions.lagrangian)(x, Y, z), products, functions.h(x)
 
     def linearised(change: Triple) -> Triple:
         dx, dY, dz = change
-        here, along = (point.x, point.Y, framed_Y, point.z), (dx, system.out_of_frame(dY), dY, dz)
+        along = dx, each(Scaling.out_of_frame, scalings, dY), dY, dz
+        here = point.x, point.Y, framed_Y, point.z
         return jax.jvp(functools.partial(conditions, data), here, along)[1]
-
-    def solve(right: Triple) -> Triple:
-        a, C, b = right
-        delta = system.solve_accurately(factor, C, -a, -b, problem.zeros(), _REFINEMENTS)
-        return delta.x, delta.Y, delta.z
 
     def solve_transposed(right: Triple) -> Triple:
         """The system is symmetric once its middle rows are divided by −omega."""
         a, C, b = right
-        C = each(lambda s, C: -s.omega * cones.symmetrise(C), system.scalings, C)
-        dx, dY, dz = solve((a, C, b))
-        return dx, each(lambda s, dY: -dY / s.omega, system.scalings, dY), dz
+        C = each(lambda scaling, C: -scaling.omega * cones.symmetrise(C), scalings, C)
+        dx, dY, dz = solve(frame.factors, (a, C, b))
+        return dx, each(lambda scaling, dY: -dY / scaling.omega, scalings, dY), dz
 
     push = _along(lambda d: conditions(d, point.x, point.Y, framed_Y, point.z), data, tangents[0])
     # One vector, since JAX transposes a solve only if all of its right side varies.
-    right, unravel = ravel_pytree(push)
+    right, split = ravel_pytree(push)
+
+    def unravel(vector: Array) -> Triple:
+        # XLA miscompiles a LAPACK call whose only use is an empty result, so cut that use.
+        return jax.tree.map(
+            lambda part: part if part.size else jnp.zeros(part.shape), split(vector)
+        )
 
     def flat(function: Callable[[Triple], Triple]) -> Callable[..., Array]:
         return lambda *inputs: ravel_pytree(function(unravel(inputs[-1])))[0]
 
-    change = lax.custom_linear_solve(flat(linearised), -right, flat(solve), flat(solve_transposed))
-    dx, dY, dz = unravel(change)
-    return point, Point(dx, system.out_of_frame(dY), dz, each(jnp.zeros_like, point.shift))
+    solves = flat(functools.partial(solve, frame.factors)), flat(solve_transposed)
+    dx, dY, dz = unravel(lax.custom_linear_solve(flat(linearised), -right, *solves))
+    dY = each(Scaling.out_of_frame, scalings, dY)
+    return point, Point(dx, dY, dz, each(jnp.zeros_like, point.shift))

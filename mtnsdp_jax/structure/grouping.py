@@ -1,5 +1,6 @@
 """Sorting items of uneven size into a few padded arrays."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ def size_classes(sizes: np.ndarray, cost: Callable[[int], float]) -> list[int]:
         (int(sizes[octaves == o].max()), int((octaves == o).sum())) for o in np.unique(octaves)
     ]
     while len(classes) > 1:
-        pairs = zip(classes, classes[1:], strict=False)
+        pairs = itertools.pairwise(classes)
         wastes = [count * (cost(larger) - cost(size)) for (size, count), (larger, _) in pairs]
         i = int(np.argmin(wastes))
         total = sum(count * cost(size) for size, count in classes)

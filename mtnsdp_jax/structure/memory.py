@@ -48,8 +48,8 @@ def require_fit(shapes: Sequence[tuple[int, int]], n: int, p: int, *, dense: boo
     newton = 8 * _MATRIX_COPIES * (dense * n**2 + n * p + p**2)
     if blocks + newton > capacity():
         raise TooLargeError(
-            f"The problem needs about {(blocks + newton) / _GIB:,.1f} GiB: {blocks / _GIB:,.1f} GiB "
-            f"for the blocks of G, and {newton / _GIB:,.1f} GiB for a Newton system of {n} variables "
-            f"and {p} equalities. The device has {capacity() / _GIB:,.1f} GiB of memory. Split large "
-            "blocks, use fewer variables, or use a larger device."
+            f"The problem needs about {(blocks + newton) / _GIB:,.1f} GiB of memory: "
+            f"{blocks / _GIB:,.1f} for the blocks of G, and {newton / _GIB:,.1f} for a Newton "
+            f"system of {n} variables and {p} equalities. The device has {capacity() / _GIB:,.1f}. "
+            "Split large blocks, use fewer variables, or use a larger device."
         )

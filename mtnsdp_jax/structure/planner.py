@@ -66,7 +66,7 @@ class _Planner:
 
     def dense(self) -> Plan:
         p = self.model.equalities.size
-        parts = (Part(i, None, self._whole(*shape)) for i, shape in enumerate(self.shapes))
+        parts = (Part(None, self._whole(*shape), i) for i, shape in enumerate(self.shapes))
         h_chunking = self._chunking(min(p, self.n), self.model.h)
         hessian = self._hessian(Colouring(None, self.n))
         return Plan(tuple(parts), (Rows(None, None),) * (p > 0), h_chunking, hessian, None)
@@ -109,18 +109,18 @@ class _Planner:
             entrywise = Entrywise(dependence)
             if entrywise.cost < count * self._cost(order, widest):
                 chunking = self._chunking(self.n, self.model.G)
-                return [Part(stack, None, entrywise.plan(chunking, self.devices))]
+                return [Part(None, entrywise.plan(chunking, self.devices), stack)]
         parts = []
         for blocks, variables in self._by_width(by_block, order):
             size = count if blocks is None else blocks.size
             large = variables is not None and variables.size * order**2 > memory.storable()
             if variables is None or large or (self.devices > 1 and order >= _SMALLEST_SPARSE):
-                parts.append(Part(stack, blocks, self._whole(size, order)))
+                parts.append(Part(blocks, self._whole(size, order), stack))
                 continue
             pattern = by_block.matrix()
             colouring = colour(pattern if blocks is None else pattern[blocks])
             chunking = self._chunking(colouring.count, self.model.G)
-            parts.append(Part(stack, blocks, LocalPlan(variables, colouring, chunking)))
+            parts.append(Part(blocks, LocalPlan(variables, colouring, chunking), stack))
         return parts
 
     def _by_width(

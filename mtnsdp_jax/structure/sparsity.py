@@ -1,6 +1,6 @@
 """The sparsity of a linear map, by interpreting its jaxpr over sets of variables.
 
-The maps are Jacobian-vector and Hessian-vector products. Tracing those, and not the functions, means
+The maps are Jacobian-vector and Hessian-vector products. Tracing those, not the functions, means
 that custom derivative rules are respected and that only linear operations need a rule. Any other
 operation makes each of its results depend on all that its operands do.
 """
@@ -168,7 +168,9 @@ def _dot(equation: JaxprEqn, operands: list[Known]) -> list[Known]:
 
     a, b = map(arrange, operands, *equation.params["dimension_numbers"])
     if a.nonzero.all() or b.nonzero.all():
-        nonzero = a.nonzero.any(2)[:, :, None] & b.nonzero.any(2)[:, None, :]
+        nonzero = a.nonzero.any(2, keepdims=True) & np.swapaxes(
+            b.nonzero.any(2, keepdims=True), 1, 2
+        )
     else:
         nonzero = a.nonzero.astype(np.float32) @ b.nonzero.astype(np.float32).mT > 0
     rows, table = _contract(b, a.nonzero)

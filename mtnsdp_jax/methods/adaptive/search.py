@@ -23,7 +23,7 @@ _TO_BOUNDARY = 0.9, 0.99  # the share of the way, for a short step and for a who
 _KEEP = 0.1  # a trial G stays above this share of G, times the cut of mu: nearer, steps crawl
 _ARMIJO = 0.1  # large, to refuse steps that spend their gain on nearing the boundary
 _ROUNDING = 1e-14
-_NEAR_TARGET = 4.0  # a whole step may leave G and Y this much nearer the boundary than it aims
+_NEAR_TARGET = 4.0  # a warm step may leave G and Y this much nearer the boundary than it aims
 _REFITS = 6
 _HALVINGS = 40
 
@@ -60,9 +60,9 @@ def search(
     reach = jnp.minimum(direction.primal, direction.dual)
     least, most = _TO_BOUNDARY
     share = least + (most - least) * jnp.minimum(1, reach)
-    # From a warm start, a step that ends near enough to its target is taken whole.
-    whole = memory.attempt.warm & (reach > 1 + target.share / _NEAR_TARGET)
-    share = jnp.where(whole, jnp.maximum(share, 1 / reach), share)
+    # From a warm start, a step may come as near the boundary as its own miss, or its target, is.
+    near = 1 - jnp.maximum(1 - reach, target.share / _NEAR_TARGET)
+    share = jnp.where(memory.attempt.warm, jnp.maximum(share, near), share)
     longest, dual = (jnp.minimum(1, share * reach) for reach in (direction.primal, direction.dual))
 
     def stays_inside(dY: Blocks, a: Array | float) -> Array:
@@ -101,8 +101,8 @@ def _along_arc(
 ) -> _Trial:
     """The first trial that lowers the merit and keeps the share `kept` of the slack.
 
-    The arc first cancels the constraints' second-order terms. If G is curved, a refused trial refits
-    it to their true remainder a few times, before the step is halved.
+    The arc first cancels the constraints' second-order terms. If G is curved, a refused trial
+    refits it to their true remainder a few times, before the step is halved.
     """
     memory: Memory = iterate.memory
     delta, system, x, start = direction.delta, local.system, local.point.x, memory.measures.values
@@ -153,7 +153,9 @@ def _along_arc(
 
     stay = _Trial(jnp.array(False), jnp.zeros(()), jnp.zeros(()), x, start, straight)
     limit = jnp.where(longest > 0, _HALVINGS * tries, 0)
-    _, last = lax.while_loop(lambda c: ~c[1].accepted & (c[0] < limit), attempt, (0, stay))
+    _, last = lax.while_loop(
+        lambda c: ~c[1].accepted & (c[0] < limit), attempt, (jnp.int32(0), stay)
+    )
     return choose(last.accepted, last, stay)
 
 

@@ -96,7 +96,7 @@ def stabilise(problem: FlatProblem, iterate: Iterate, system: NewtonSystem) -> S
         threshold = _SADDLE * jnp.maximum(memory.measures.gap_scale, 1e-2 * curvature)
         bend = jnp.where(bend < -threshold, bend, 0)
     remembered = jnp.where(weight > 0, weight, faded)
-    rounding = jnp.max(abs(system.H) @ jnp.abs(iterate.point.x))
+    rounding = jnp.max(terms.absolute(system.H) @ jnp.abs(iterate.point.x))
     return Stabilised(factor, weight, remembered, share, settle, escape, bend, curvature, rounding)
 
 

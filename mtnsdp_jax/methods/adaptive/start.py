@@ -89,7 +89,7 @@ def begin(
     else:
         warm = each(_into_cone, guess.Y)
         # The gap must also cover the dual residual, as when a constraint has just become active.
-        r_d = sum(problem.gradient_terms(x, warm, z), jnp.zeros(()))
+        r_d = cones.add(problem.gradient_terms(x, warm, z))
         gap = cones.magnitude(cones.inner(S, warm), _WARM_GAP * jnp.abs(r_d) @ sizes, tol * f_unit)
         mu = gap / max(1, problem.m)
         attempt = attempt._replace(mu=mu)
