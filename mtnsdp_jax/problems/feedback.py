@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.linalg import solve_continuous_lyapunov
 
 from mtnsdp_jax.model.variables import Symmetric
@@ -104,13 +104,17 @@ def _hermite_inequality(x: Arrays, args: Arrays) -> Array:
 
 def _characteristic_polynomial(F: Array) -> Array:
     """Ascending coefficients, by Berkowitz's recurrence: it never divides, so it is smooth."""
-    q = jnp.ones(1)
-    for size in range(len(F)):
-        column, terms = F[:size, size], [jnp.ones(()), -F[size, size]]
-        for _ in range(size):
-            terms.append(-F[size, :size] @ column)
-            column = F[:size, :size] @ column
-        q = jnp.convolve(jnp.stack(terms), q)[: size + 2]
+    order = len(F)
+    before = np.tri(order, k=-1)  # row s marks the leading s × s submatrix
+
+    def power(columns: Array, _: None) -> tuple[Array, Array]:
+        return before * (columns @ F.T), jnp.sum(F * columns, axis=1)
+
+    _, products = lax.scan(power, before * F.T, length=order - 1)
+    factors = jnp.vstack([jnp.ones(order), -jnp.diag(F), -products]).T * np.tri(order, order + 1, 1)
+    lag = np.arange(order + 1)[:, None] - np.arange(order + 1)
+    toeplitz = factors[:, lag] * (lag >= 0) * np.tri(order, order + 1, 1)[..., None]
+    q, _ = lax.scan(lambda q, T: (T @ q, None), jnp.eye(order + 1)[0], toeplitz)
     return q[::-1]
 
 
