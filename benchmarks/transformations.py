@@ -41,8 +41,12 @@ def batch(count=1000):
 
     single, batched = jax.jit(solve), jax.jit(jax.vmap(solve))
     assert (batched(costs)[1] == nsdp.Status.SOLVED).all()
-    loop, together = interleaved(lambda: [single(c) for c in costs], lambda: batched(costs), repeats=3)
-    row(f"a loop over {count} compiled solves, over vmap ({1e3 * together:.0f} ms)", loop / together)
+    loop, together = interleaved(
+        lambda: [single(c) for c in costs], lambda: batched(costs), repeats=3
+    )
+    row(
+        f"a loop over {count} compiled solves, over vmap ({1e3 * together:.0f} ms)", loop / together
+    )
 
 
 def layer(order=20):
