@@ -71,10 +71,10 @@ def eigenvalues(solution: Solution, ax: Axes | None = None) -> Any:
     iterates = _iterates(solution)
     ax = _step_axes(ax, "eigenvalue")
     for name, values, style in (
-        ("G", iterates.G_eigenvalues, {"color": _COLOURS[0], "ls": "-"}),
-        ("Y", iterates.Y_eigenvalues, {"color": _COLOURS[2], "ls": "--"}),
+        ("G", iterates.G_eigenvalues, "k-"),
+        ("Y", iterates.Y_eigenvalues, "r--"),
     ):
-        for line in ax.plot(values, lw=1, **style)[:1]:
+        for line in ax.plot(values, style, lw=1)[:1]:
             line.set_label(name)
     ax.set_yscale("log", nonpositive="mask")
     ax.legend()
@@ -96,7 +96,7 @@ def path(problem: Problem, solution: Solution, ax: Axes | None = None, limits: A
         margin = 0.3 * np.ptp(drawn, axis=0).max() or 1.0
         limits = np.c_[drawn.min(axis=0) - margin, drawn.max(axis=0) + margin]
     ax = ax or pyplot.subplots(layout="constrained")[1]
-    grid = np.meshgrid(*(np.linspace(*limit, _GRID) for limit in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     fun, lowest, *equalities = _evaluate(problem, solution.x, grid)
     ax.contourf(*grid, lowest >= 0, [0.5, 1.5], colors="0.9")
     ax.contour(*grid, lowest, [0], colors="0.5", linewidths=1)
@@ -106,11 +106,11 @@ def path(problem: Problem, solution: Solution, ax: Axes | None = None, limits: A
     ax.fill([], [], color="0.9", label="G ⪰ 0")
     ax.plot(*central.T, color="0.65", lw=5, label="central path")
     for label, ends, style in (
-        ("tangential steps", (points[:-1], halfway[1:]), {"color": _COLOURS[0], "ls": "-"}),
-        ("centering steps", (halfway[1:], points[1:]), {"color": _COLOURS[2], "ls": "--"}),
+        ("tangential steps", (points[:-1], halfway[1:]), "k-"),
+        ("centering steps", (halfway[1:], points[1:]), "r--"),
     ):
         segments = np.stack([*ends, np.full_like(ends[0], np.nan)], axis=1).reshape(-1, 2)
-        ax.plot(*segments.T, lw=1.3, label=label, **style)
+        ax.plot(*segments.T, style, lw=1.3, label=label)
     ax.plot(*points.T, "ko", ms=4, mfc="white", label="iterates")
     ax.plot(*points[-1], "k*", ms=11, label="last")
     ax.set(xlabel="$x_0$", ylabel="$x_1$", xlim=limits[0], ylim=limits[1])

@@ -105,7 +105,7 @@ def _hermite_inequality(x: Arrays, args: Arrays) -> Array:
 def _characteristic_polynomial(F: Array) -> Array:
     """Ascending coefficients, by Berkowitz's recurrence: it never divides, so it is smooth."""
     order = len(F)
-    before = np.tri(order, k=-1)  # row s marks the leading s × s submatrix
+    before = jnp.tri(order, k=-1)  # row s marks the leading s × s submatrix
 
     def power(columns: Array, _: None) -> tuple[Array, Array]:
         return before * (columns @ F.T), jnp.sum(F * columns, axis=1)
