@@ -10,6 +10,7 @@ from benchmarks import datasets
 from benchmarks.kkt import is_falsely_solved
 from benchmarks.timing import heading, row, warm
 
+SOLVERS = ["mtnsdp-jax", "Ipopt", "SLSQP"]
 SMALL = 10  # states
 
 
@@ -23,10 +24,8 @@ def true_cost(plant, K):
 
 def main():
     parser = datasets.parser(__doc__)
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     options = parser.parse_args()
-    if not options.no_peers:
-        from benchmarks import lq_peers
     plants = datasets.lq_plants(options.data)
     results, false = defaultdict(dict), []
     # Plants of one shape follow each other, since they share a compiled solver.
@@ -34,14 +33,18 @@ def main():
         plant, best, K0 = plants[name]
         small = len(plant[0]) <= SMALL
         starts = {"small, warm": K0, "small, cold": None} if small else {"large, warm": K0}
-        for start, gain in starts.items():
+        for start, gain in starts.items() if small or "mtnsdp-jax" in options.solvers else ():
             problem = nsdp.problems.lq_feedback(*plant, K0=gain)
-            solution, _, seconds = warm(problem.solve, repeats=1)
-            false += [name] * is_falsely_solved(solution, problem)
-            runs = {"mtnsdp-jax": (np.asarray(solution.x["K"]), seconds)}
-            if small and not options.no_peers:
+            runs = {}
+            if "mtnsdp-jax" in options.solvers:
+                solution, _, seconds = warm(problem.solve, repeats=1)
+                false += [name] * is_falsely_solved(solution, problem)
+                runs["mtnsdp-jax"] = np.asarray(solution.x["K"]), seconds
+            for peer in sorted({*options.solvers} - {"mtnsdp-jax"}) if small else ():
+                from benchmarks import lq_peers  # needs CasADi
+
                 x0 = np.asarray(problem.x0["K"]), np.asarray(problem.x0["P"].matrix)
-                runs |= {"Ipopt": lq_peers.ipopt(plant, *x0), "SLSQP": lq_peers.slsqp(plant, *x0)}
+                runs[peer] = getattr(lq_peers, peer.lower())(plant, *x0)
             for solver, (K, seconds) in runs.items():
                 results[start, solver][name] = true_cost(plant, K) <= 1.001 * best, seconds
     heading("plants, start", "solver", "solved", "median seconds", "total seconds", "missed")

@@ -1,5 +1,7 @@
 """The speed and memory of the default method on the paper's family."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +13,7 @@ from benchmarks.timing import (
     floor,
     heading,
     in_new_process,
+    interleaved,
     peak_gib,
     product_rate,
     row,
@@ -28,9 +31,9 @@ def memory(m, n):
     return [peak_gib()]
 
 
-def measure(problems, repeats=2, **options):
+def measure(problems, repeats=2):
     """Warm seconds and Newton systems for each problem."""
-    runs = [warm(lambda p=p: p.solve(throw=True, **options), repeats) for p in problems]
+    runs = [warm(lambda p=p: p.solve(throw=True), repeats) for p in problems]
     return np.array([(seconds, int(solution.newton_solves)) for solution, _, seconds in runs]).T
 
 
@@ -39,15 +42,17 @@ def main():
     firsts = [in_new_process("benchmarks.speed", "first_call()")[0] for _ in range(3)]
     row("first call on the README's problem, seconds", np.median(firsts))
     row("peak GiB at (300, 100)", *in_new_process("benchmarks.speed", "memory(300, 100)"))
-    for size, count in ((100, 100), 10), ((300, 100), 3):
+    for size, count in ((100, 100), 10), ((300, 100), 2):
         seconds, systems = measure([nsdp.problems.okuno(*size, seed) for seed in range(count)])
         rate = product_rate()
         row(f"{size}: median seconds", np.median(seconds))
         row(f"{size}: median systems", np.median(systems))
         ratio = seconds.sum() / (systems.sum() * floor(*size, rate))
         row(f"{size}: time over systems × floor, at {rate / 1e9:.0f} GFLOPS", ratio)
-    problems = [nsdp.problems.okuno(100, 100, seed) for seed in range(5)]
-    totals = {name: measure(problems, direction=name)[0].sum() for name in DIRECTIONS}
+    problems = [nsdp.problems.okuno(100, 100, seed) for seed in range(4)]
+    runs = [partial(p.solve, direction=name) for p in problems for name in DIRECTIONS]
+    seconds = interleaved(*runs, repeats=2).reshape(len(problems), -1).sum(axis=0)
+    totals = dict(zip(DIRECTIONS, seconds, strict=True))
     slowest, fastest = max(totals, key=totals.get), min(totals, key=totals.get)
     row(
         f"slowest direction ({slowest}) over fastest ({fastest})", totals[slowest] / totals[fastest]

@@ -22,6 +22,11 @@ def warm(function, repeats=3):
     return result, first, min(timed(function)[1] for _ in range(repeats))
 
 
+def interleaved(*functions, repeats=7):
+    """The least warm seconds of each, timed by turns so that noise hits all alike."""
+    return np.min([[timed(f)[1] for f in functions] for _ in range(repeats + 1)], axis=0)
+
+
 def product_rate(order=2000):
     """Flops a second of a large float64 matrix product."""
     A = jax.numpy.asarray(np.random.default_rng(0).normal(size=(order, order)))

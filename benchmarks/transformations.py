@@ -7,12 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import mtnsdp_jax as nsdp
-from benchmarks.timing import heading, row, timed, warm
-
-
-def interleaved(*functions, repeats=7):
-    """The least warm seconds of each, timed by turns so that noise hits all alike."""
-    return np.min([[timed(f)[1] for f in functions] for _ in range(repeats + 1)], axis=0)
+from benchmarks.timing import heading, interleaved, row, warm
 
 
 def gradient():

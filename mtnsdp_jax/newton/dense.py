@@ -35,7 +35,7 @@ class DenseJacobian(NamedTuple):
         return Operator(
             lambda dx: unpack((rows @ dx).reshape(left.shape[:2])),
             lambda C: pack(C).ravel() @ rows,
-            Gram(rows) if left is right else rows.T @ right.reshape(-1, n),
+            Gram(rows) if self.array.shape[-1] == 1 else rows.T @ right.reshape(-1, n),
         )
 
 

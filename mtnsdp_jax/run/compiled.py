@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +52,7 @@ class Compiled:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
+        self.step_seconds = math.inf  # as last seen by the driver, which sizes its slices by it
         outermost = functools.partial(self._jit, compiler_options=_compiler_options())
         self.start = outermost(self._start)
         self.advance = outermost(self._advance)

@@ -20,7 +20,7 @@ from mtnsdp_jax.run.threads import single_threaded_lapack
 from mtnsdp_jax.solution import History, Solution, SolveError
 from mtnsdp_jax.status import Cause, Status
 
-_SLICE_SECONDS = 0.2  # how long Ctrl-C or a time limit may go unnoticed, if steps are shorter
+_SLICE_SECONDS = 0.5  # how long Ctrl-C or a time limit may go unnoticed, if steps are shorter
 
 
 def drive(
@@ -47,23 +47,22 @@ def drive(
         check_start(compiled.model, data, run)
         if watch.verbose:
             log.say(log.header(Functions(compiled.model, data), compiled.settings))
-        steps, stride, stop = 0, 1, None
+        steps, stop = 0, None
         try:
             while stop is None and int(run.iterate.status) == Status.RUNNING:
                 before = time.perf_counter()
                 if before >= deadline:
                     stop = Status.TIME_LIMIT
                     break
-                run = compiled.advance(data, hoisted, run, np.int32(steps + stride))
-                steps = int(run.steps)
+                budget = 0 if watch.every_step else min(_SLICE_SECONDS, deadline - before)
+                until = steps + max(1, int(budget / compiled.step_seconds))
+                run = compiled.advance(data, hoisted, run, np.int32(until))
+                taken, steps = int(run.steps) - steps, int(run.steps)
+                compiled.step_seconds = (time.perf_counter() - before) / taken
                 if watch.verbose:
                     log.row(steps, History(*np.asarray(run.history)[steps - 1]))
                 if watch.callback is not None and watch.callback(show(run)):
                     stop = Status.INTERRUPTED
-                if not watch.every_step:
-                    now = time.perf_counter()
-                    budget = min(_SLICE_SECONDS, deadline - now)
-                    stride = max(1, int(stride * budget / (now - before)))
         except KeyboardInterrupt:
             stop = Status.INTERRUPTED
         if stop is not None:
