@@ -1,9 +1,7 @@
 """The log, callbacks, limits, Ctrl-C and `throw`."""
 
-import os
 import pickle
 import signal
-import threading
 
 import jax
 import numpy as np
@@ -73,12 +71,13 @@ def test_time_limit():
     assert solve(time_limit=1e4).success
 
 
-def test_ctrl_c_returns_the_best_point():
-    assert threading.current_thread() is threading.main_thread()
+def test_ctrl_c_returns_the_best_point(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def press(state):
         if state.steps == 2:
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
 
     solution = solve(callback=press)
     assert solution.status == Status.INTERRUPTED
