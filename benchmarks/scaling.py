@@ -12,8 +12,10 @@ from benchmarks.timing import floor, heading, in_new_process, peak_gib, product_
 
 def diagonal(order):
     W = np.random.default_rng(0).normal(size=(order, order))
-    W = (W + W.T) / np.sqrt(2 * order)
-    return nsdp.Problem(jnp.sum, np.zeros(order), lambda x: jnp.diag(jnp.exp(x)) - W)
+    W = (W + W.T) / np.sqrt(2 * order) + np.eye(order)  # a positive diagonal bounds x below
+    return nsdp.Problem(
+        lambda x: jnp.sum(jnp.exp(x)), np.zeros(order), lambda x: jnp.diag(jnp.exp(x)) - W
+    )
 
 
 def channels(count):
