@@ -15,7 +15,7 @@ from mtnsdp_jax.status import Cause, Status
 T = TypeVar("T")
 
 # The residual that counts as near a KKT point, unless ten times the tolerance is more.
-_NEAR = 1e-5
+NEAR = 1e-5
 
 
 class Grade(IntEnum):
@@ -113,7 +113,7 @@ def _rank(report: Report, tol: Array, eligible: Any, score: Array) -> tuple[Arra
     grade, measure = jnp.int32(Grade.INFEASIBLE), report.feasibility
     for holds, better, value in (
         (report.feasibility <= tol, Grade.FEASIBLE, report.fun),
-        (eligible & (report.kkt <= jnp.maximum(_NEAR, 10 * tol)), Grade.NEAR, report.kkt),
+        (eligible & (report.kkt <= jnp.maximum(NEAR, 10 * tol)), Grade.NEAR, report.kkt),
         (eligible & (report.kkt <= tol), Grade.CONVERGED, score),
     ):
         grade, measure = (

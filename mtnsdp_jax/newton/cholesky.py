@@ -67,19 +67,19 @@ class _Attempt(NamedTuple):
 
 
 def regularise(
-    matrix: Callable[[Array], Matrix], base: Array, metric: Array, schedule: Schedule
+    matrix: Callable[[Array], Matrix], base: Array, metric: Array, schedule: Schedule, diagonal: Array
 ) -> tuple[Solve, Array, Array]:
     """Factorise matrix(share) + diag(base + weight·metric), with the least change that serves.
 
-    Returns the solve with that matrix, the weight and the share.
+    Returns the solve with that matrix, the weight and the share. If the matrix's `diagonal` is not
+    finite, no change can serve, and one attempt is made.
     """
+    hopeless = ~cones.all_finite((diagonal, schedule.second))
 
     def attempt(last: _Attempt) -> _Attempt:
         definite, factors = matrix(last.share).attempt(base + last.weight * metric)
         shrink = ~definite & schedule.soften & (last.share > _LEAST_SHARE)
-        done = (
-            (definite & ~last.shrunk) | (last.number >= _ATTEMPTS) | ~jnp.isfinite(schedule.second)
-        )
+        done = (definite & ~last.shrunk) | (last.number >= _ATTEMPTS) | hopeless
         larger = jnp.where(last.weight > 0, _GROWTH * last.weight, schedule.second)
         weight = jnp.where(done | definite | shrink, last.weight, larger)
         share = last.share / jnp.where(shrink, 2, jnp.where(definite & ~done, _SPARE, 1))

@@ -19,7 +19,9 @@ class LocalJacobian(NamedTuple):
 
     def adjoint(self, Y: Array, n: int) -> Array:
         """JG* Y."""
-        local = jnp.sum(self.array * Y[:, None], axis=(2, 3))
+        return self._collect(jnp.sum(self.array * Y[:, None], axis=(2, 3)), n)
+
+    def _collect(self, local: Array, n: int) -> Array:
         return jnp.zeros(n).at[self.variables].add(local, mode="drop")
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
@@ -30,8 +32,7 @@ class LocalJacobian(NamedTuple):
             return framed.unpack(jnp.sum(framed.left * local[:, None], axis=2))
 
         def adjoint(C: Array) -> Array:
-            local = jnp.sum(framed.left * framed.pack(C)[..., None], axis=1)
-            return jnp.zeros(n).at[self.variables].add(local, mode="drop")
+            return self._collect(jnp.sum(framed.left * framed.pack(C)[..., None], axis=1), n)
 
         return Operator(apply, adjoint, Patches(framed.left.mT @ framed.right, self.variables))
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, variable_sizes
-from mtnsdp_jax.methods.base import Grade, Iterate
+from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Outcome, variable_sizes
+from mtnsdp_jax.methods.base import NEAR, Grade, Iterate
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cholesky, cones, terms
 from mtnsdp_jax.newton.cones import magnitude
@@ -25,7 +25,7 @@ _INVERSE_ITERATIONS = 6
 _SADDLE = 1e-6  # negative curvature beyond this, against the gap's scale, is not rounding
 # A run that still crawls after so many steps shrinks H before it regularises, which keeps the
 # step's own geometry. From the first step on, that would lead to worse minima.
-_CRAWLING, _FAR = 50, 1e-5
+_CRAWLING = 50
 
 
 class Stabilised(NamedTuple):
@@ -42,51 +42,30 @@ class Stabilised(NamedTuple):
 
 def stabilise(problem: FlatProblem, iterate: Iterate, system: NewtonSystem) -> Stabilised:
     memory: Memory = iterate.memory
-    gradient, h = memory.measures.gradient, memory.measures.values.h
-    units, outcome, n = memory.attempt.h_units, memory.outcome, problem.n
-    sizes = variable_sizes(iterate.point.x)
-    widest = jnp.max(sizes)
-
-    z_size = magnitude(iterate.point.z * units, gradient, 1e-2 * memory.attempt.f_unit / widest)
-    softness = jnp.linalg.norm(h / units) / (_Z_GROWTH * z_size)
-    stiffness = _GAMMA * jnp.maximum(terms.largest_entry(system.H, jnp.ones(n)), z_size / widest)
-    gamma = 1 / (jnp.maximum(softness, 1 / stiffness) * units**2)
-    parts = [system.H, *system.B, *problem.penalty(system.Jh, gamma)]
-
+    x, n, last = iterate.point.x, problem.n, memory.outcome.last_regularisation
+    sizes = variable_sizes(x)
+    gamma, dual = _equality_weights(iterate, system)
+    others = [system.H, *problem.penalty(system.Jh, gamma)]
     barrier = terms.diagonal(system.B, n)
-    proximal = (_LINEAR_PROXIMAL if problem.is_linear else _PROXIMAL) * iterate.mu
-    proximal /= jnp.minimum(sizes, 1e10) ** 2
-    proximal = jnp.where(barrier > 0, jnp.minimum(proximal, _PROXIMAL_CAP * barrier), proximal)
-    idling = (memory.progress.idle > 0) & (iterate.report.complementarity <= iterate.tol)
-    proximal += (idling & (not problem.is_linear)) * _PROXIMAL_FLOOR * barrier
-
-    diagonal = terms.diagonal(parts, n) + proximal
+    proximal = _proximal(problem, iterate, barrier)
+    diagonal = barrier + terms.diagonal(others, n) + proximal
     curvature = terms.largest_entry(system.H, sizes)
-    K, last, report = problem.matrix(parts), outcome.last_regularisation, iterate.report
-    soften = settle = jnp.array(False)
+
+    soften, settle = _remedies(problem, iterate)
     if problem.is_linear:  # only rounding can spoil the factorisation
-        metric, least = diagonal, 1e-16 + 0 * jnp.max(diagonal)
+        metric, least = diagonal, jnp.array(1e-16)
         schedule = cholesky.Schedule(jnp.zeros(()), least)
     else:
-        if problem.G_is_curved:
-            soften = (iterate.newton_solves > _CRAWLING) & (memory.t == 0) & (report.kkt > _FAR)
-            # Rounding in JG can defeat every step in x, so an idle end moves only Y and z by turns.
-            settle = magnitude(report.complementarity, report.feasibility) <= iterate.tol
-            settle &= (report.stationarity > iterate.tol) & (iterate.best.grade <= Grade.NEAR)
-            settle &= memory.progress.idle % 2 == 1
         metric = sizes**-2
         least = jnp.maximum(1e-8 * curvature, 1e-16 * magnitude(diagonal / metric))
-        more = jnp.where(
-            outcome.regularisation > 0, _REGULARISATION_UP * outcome.regularisation, last
-        )
-        first = jnp.where(outcome.length < SHORT / 2, more, 0.0)
-        second = jnp.where(last > 0, last / _REGULARISATION_DOWN + 0 * least, least)
-        schedule = cholesky.Schedule(first, second, 1.0 - settle, soften)
-    H = problem.matrix([system.H])
-    solve, weight, share = cholesky.regularise(
-        lambda share: K.plus(H, share - 1) if problem.G_is_curved else K, proximal, metric, schedule
-    )
-    primal, dual = proximal + weight * metric, softness * units**2
+        schedule = cholesky.Schedule(*_weights(memory.outcome, least), 1.0 - settle, soften)
+    K = problem.matrix([others[0], *system.B, *others[1:]])
+
+    def with_share(share: Array) -> cholesky.Matrix:
+        return K.plus(problem.matrix([system.H]), share - 1) if problem.G_is_curved else K
+
+    solve, weight, share = cholesky.regularise(with_share, proximal, metric, schedule, diagonal)
+    primal = proximal + weight * metric
     factor = cholesky.border(solve, system.Jh, gamma, primal, dual, problem.direction is not None)
     faded = jnp.where(soften, jnp.maximum(last / _REGULARISATION_UP, least), last)
 
@@ -96,8 +75,49 @@ def stabilise(problem: FlatProblem, iterate: Iterate, system: NewtonSystem) -> S
         threshold = _SADDLE * jnp.maximum(memory.measures.gap_scale, 1e-2 * curvature)
         bend = jnp.where(bend < -threshold, bend, 0)
     remembered = jnp.where(weight > 0, weight, faded)
-    rounding = jnp.max(terms.absolute(system.H) @ jnp.abs(iterate.point.x))
+    rounding = jnp.max(terms.absolute(system.H) @ jnp.abs(x))
     return Stabilised(factor, weight, remembered, share, settle, escape, bend, curvature, rounding)
+
+
+def _equality_weights(iterate: Iterate, system: NewtonSystem) -> tuple[Array, Array]:
+    """The diagonal of Γ, and the dual diagonal that softens the equalities."""
+    memory: Memory = iterate.memory
+    (x, _, z, _), measures, units = iterate.point, memory.measures, memory.attempt.h_units
+    widest = jnp.max(variable_sizes(x))
+    z_size = magnitude(z * units, measures.gradient, 1e-2 * memory.attempt.f_unit / widest)
+    softness = jnp.linalg.norm(measures.values.h / units) / (_Z_GROWTH * z_size)
+    curvature = terms.largest_entry(system.H, jnp.ones_like(x))
+    stiffness = _GAMMA * jnp.maximum(curvature, z_size / widest)
+    return 1 / (jnp.maximum(softness, 1 / stiffness) * units**2), softness * units**2
+
+
+def _proximal(problem: FlatProblem, iterate: Iterate, barrier: Array) -> Array:
+    """The diagonal that every step adds to the Newton matrix, given diag(B)."""
+    proximal = (_LINEAR_PROXIMAL if problem.is_linear else _PROXIMAL) * iterate.mu
+    proximal /= jnp.minimum(variable_sizes(iterate.point.x), 1e10) ** 2
+    proximal = jnp.where(barrier > 0, jnp.minimum(proximal, _PROXIMAL_CAP * barrier), proximal)
+    idling = (iterate.memory.progress.idle > 0) & (iterate.report.complementarity <= iterate.tol)
+    return proximal + (idling & (not problem.is_linear)) * _PROXIMAL_FLOOR * barrier
+
+
+def _remedies(problem: FlatProblem, iterate: Iterate) -> tuple[Array, Array]:
+    """For a curved G: whether to shrink H before regularising, and whether to leave x alone."""
+    if not problem.G_is_curved:
+        return jnp.array(False), jnp.array(False)
+    memory, report, tol = iterate.memory, iterate.report, iterate.tol
+    soften = (iterate.newton_solves > _CRAWLING) & (memory.t == 0) & (report.kkt > NEAR)
+    # Rounding in JG can defeat every step in x, so an idle end moves only Y and z by turns.
+    settle = magnitude(report.complementarity, report.feasibility) <= tol
+    settle &= (report.stationarity > tol) & (iterate.best.grade <= Grade.NEAR)
+    return soften, settle & (memory.progress.idle % 2 == 1)
+
+
+def _weights(outcome: Outcome, least: Array) -> tuple[Array, Array]:
+    """The first two regularisations to try. After a very short step, zero is not among them."""
+    used, last = outcome.regularisation, outcome.last_regularisation
+    more = jnp.where(used > 0, _REGULARISATION_UP * used, last)
+    first = jnp.where(outcome.length < SHORT / 2, more, 0.0)
+    return first, jnp.where(last > 0, last / _REGULARISATION_DOWN, least)
 
 
 def exact_factors(problem: FlatProblem, system: NewtonSystem) -> Factorisation:
@@ -109,8 +129,8 @@ def exact_factors(problem: FlatProblem, system: NewtonSystem) -> Factorisation:
     gamma = jnp.where(size > 0, size, 1) / jnp.where(squares > 0, squares, 1)
     parts = [system.H, *system.B, *problem.penalty(Jh, gamma)]
     metric = jnp.abs(terms.diagonal(parts, n))
-    K, schedule = problem.matrix(parts), cholesky.Schedule(jnp.zeros(()), 1e-15 + 0 * size)
-    solve, _, _ = cholesky.regularise(lambda _: K, 1.0 * (metric == 0), metric, schedule)
+    K, schedule = problem.matrix(parts), cholesky.Schedule(jnp.zeros(()), jnp.array(1e-15))
+    solve, _, _ = cholesky.regularise(lambda _: K, 1.0 * (metric == 0), metric, schedule, metric)
     return cholesky.border(solve, Jh, gamma, jnp.zeros(n), 0 * gamma, True)
 
 
