@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,6 +50,7 @@ class SdpaFile(NamedTuple):
         }
         shapes = [_shape(size, len(list(run))) for size, run in itertools.groupby(self.sizes)]
 
+        @jax.jit  # traced once, not at each solve
         def G(x: Array, args: dict[str, Any]) -> tuple[Array, ...]:
             terms = args["value"] * jnp.append(-1.0, x)[args["matrix"]]
             flat = jnp.zeros(int(starts[-1])).at[args["position"]].add(terms)

@@ -31,6 +31,18 @@ def test_a_mesh_gives_the_single_device_answer(alone):
     np.testing.assert_allclose(solution.Y, alone.Y, atol=1e-6)
 
 
+def test_a_mesh_is_differentiated_and_logged(capsys):
+    # The least t with tI ⪰ A is A's largest eigenvalue, whose gradient is vvᵀ.
+    A = np.diag([1.0, 2, 3]) + 0.5
+    G = lambda t, A: t * np.eye(3) - (A + A.T) / 2
+    solver = nsdp.Solver(lambda t, _: t, G, mesh=jax.make_mesh((4,), ("d",)), verbose=True)
+    slope = jax.grad(lambda A: solver.run(0.0, A).x)(A)
+    top = np.linalg.eigh(A)[1][:, -1]
+    np.testing.assert_allclose(slope, np.outer(top, top), atol=1e-6)
+    jax.effects_barrier()
+    assert sum(line.startswith("   1 ") for line in capsys.readouterr().out.splitlines()) == 1
+
+
 def test_each_device_holds_only_its_share_of_the_work_arrays():
     def work(devices):
         f, x0, G, h, args = nsdp.problems.okuno(40, 128, 0)

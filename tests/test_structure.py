@@ -62,7 +62,7 @@ def test_pattern_holds_every_nonzero_derivative(name):
         weighted = jax.hessian(lambda x: jnp.sum(function(x).ravel() * (2 + np.cos(found.h.rows))))
         return jax.jacfwd(function)(x).reshape(-1, N), weighted(x)
 
-    for pattern, values in zip(found[1:], jax.jit(jax.vmap(derivatives))(points), strict=True):
+    for pattern, values in zip(found[1:3], jax.jit(jax.vmap(derivatives))(points), strict=True):
         pattern, seen = pattern.matrix().toarray(), np.any(np.asarray(values) != 0, axis=0)
         assert (pattern >= seen).all()
         assert name not in EXACT or (pattern == seen).all()
@@ -188,6 +188,30 @@ def test_arrow_form_with_a_shared_variable_and_a_budget():
     assert solution.success
     np.testing.assert_allclose(solution.x["s"], weights / weights.sum(), atol=1e-8)
     np.testing.assert_allclose(solution.Y[0], weights.sum() ** -0.5 / 2, atol=1e-6)
+
+
+def test_a_block_that_is_block_diagonal_in_disguise_falls_apart(analysed):
+    # The pieces are [[xᵢ, cᵢ], [cᵢ, 1]], so xᵢ = cᵢ², with the multiplier (1, −cᵢ)(1, −cᵢ)ᵀ.
+    c, order = np.linspace(1, 2, 20), np.random.default_rng(0).permutation(40)
+
+    def shuffled(pieces):
+        return jax.scipy.linalg.block_diag(*pieces)[np.ix_(order, order)]
+
+    def G(x, c):
+        return shuffled(jnp.stack([x, c, c, jnp.ones(20)], axis=1).reshape(20, 2, 2))
+
+    solver = nsdp.Solver(lambda x, _: jnp.sum(x), G)
+    (part,) = solver._read(np.zeros(20), c, None)[1].plan.parts
+    assert part.pieces.shape == (20, 2)
+    slope, solution = jax.grad(
+        lambda c: ((s := solver.run(np.zeros(20), c)).x.sum(), s), has_aux=True
+    )(c)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, c**2, atol=1e-7)
+    np.testing.assert_allclose(
+        solution.Y, shuffled([np.outer([1, -a], [1, -a]) for a in c]), atol=1e-6
+    )
+    np.testing.assert_allclose(slope, 2 * c, atol=1e-5)
 
 
 def test_a_problem_that_cannot_fit_is_refused_with_its_size():

@@ -1,5 +1,6 @@
 """f, G and h as functions of one real vector."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,19 +36,17 @@ class Functions:
         if self.box.sides:
             self.shapes.append((self.n * len(self.box.sides), 1))
             self.G_degrees.append(1)
+        self._whole = self.shapes
         self.sources = list(range(len(self.shapes)))  # of each stack, before the plan split any
         if data.plan is not None:
             self.sources = [part.stack for part in data.plan.parts]
             self.G_degrees = [self.G_degrees[source] for source in self.sources]
-            self.shapes = [
-                (count if part.blocks is None else part.blocks.size, order)
-                for part in data.plan.parts
-                for count, order in [self.shapes[part.stack]]
-            ]
+            self.shapes = [part.shape(*self._whole[part.stack]) for part in data.plan.parts]
         self.m = sum(count * order for count, order in self.shapes)
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
         self.G_is_curved = max(self.G_degrees, default=0) > 1
+        self.G_is_polynomial = math.inf not in self.G_degrees
         self.is_linear = self.degree <= 1
 
     def _inputs(self, x: Array) -> list[Array]:
@@ -71,7 +70,7 @@ class Functions:
 
     def merge(self, stacks: Blocks) -> Blocks:
         """One stack for each order again, if the plan split any."""
-        return stacks if self.data.plan is None else self.data.plan.merge(stacks)
+        return stacks if self.data.plan is None else self.data.plan.merge(stacks, self._whole)
 
     def h(self, x: Array) -> Array:
         return self.model.equalities.pack(self.model.h(self.data.captured.h, *self._inputs(x)))

@@ -1,5 +1,6 @@
 """How a problem's derivatives are taken and stored. `structure.planner` makes the choice."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,9 +23,25 @@ from mtnsdp_jax.newton.terms import Entries, Gram, Patches, Term
 class Part:
     """Blocks of one stack that are differentiated alike. The methods see each part as a stack."""
 
-    blocks: Any  # their numbers, or None for all
+    blocks: Any  # their numbers, or None for all; each piece counts as a block
     jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan
     stack: int = static()
+    pieces: Any = None  # (k, order): the rows of k diagonal pieces of each block, if it falls apart
+
+    def shape(self, count: int, order: int) -> tuple[int, int]:
+        """Of this part, given its stack's."""
+        if self.pieces is not None:
+            count, order = count * len(self.pieces), self.pieces.shape[1]
+        return count if self.blocks is None else self.blocks.size, order
+
+    def index(self, count: int) -> tuple[Any, ...]:
+        """Where this part lies in a stack of so many blocks."""
+        if self.pieces is None:
+            return (slice(None) if self.blocks is None else self.blocks,)
+        each = len(self.pieces)
+        numbers = jnp.arange(count * each) if self.blocks is None else self.blocks
+        rows = jnp.asarray(self.pieces)[numbers % each]
+        return numbers[:, None, None] // each, rows[:, :, None], rows[:, None, :]
 
 
 class Rows(NamedTuple):
@@ -70,18 +87,12 @@ class Plan(NamedTuple):
     arrow: ArrowPlan | None
 
     def split(self, stacks: Blocks) -> Blocks:
-        return tuple(
-            stacks[part.stack] if part.blocks is None else stacks[part.stack][part.blocks]
-            for part in self.parts
-        )
+        return tuple(stacks[part.stack][part.index(len(stacks[part.stack]))] for part in self.parts)
 
-    def merge(self, parts: Blocks) -> Blocks:
-        """The inverse of `split`."""
-        stacks = []
-        for stack in sorted({part.stack for part in self.parts}):
-            mine = [i for i, part in enumerate(self.parts) if part.stack == stack]
-            merged = jnp.concatenate([parts[i] for i in mine])
-            if self.parts[mine[0]].blocks is not None:
-                merged = merged[jnp.argsort(jnp.concatenate([self.parts[i].blocks for i in mine]))]
-            stacks.append(merged)
+    def merge(self, parts: Blocks, shapes: Sequence[tuple[int, int]]) -> Blocks:
+        """The inverse of `split`, for stacks of these shapes."""
+        stacks = [jnp.zeros((count, order, order)) for count, order in shapes]
+        for part, blocks in zip(self.parts, parts, strict=True):
+            stack = stacks[part.stack]
+            stacks[part.stack] = stack.at[part.index(len(stack))].set(blocks)
         return tuple(stacks)

@@ -4,6 +4,7 @@ Two functions that differ only in such numbers give equal programs, so they shar
 A function whose globals changed gives new constants, so it never sees stale data.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -91,6 +92,10 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     )
 
 
+# JAX keeps the jaxprs of jitted functions, those of jax.numpy among them, so they come up again.
+_inner_fingerprint = functools.lru_cache(maxsize=256)(_fingerprint)
+
+
 def _parameters(equation: JaxprEqn) -> Hashable:
     parameters = equation.params
     if not equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
@@ -105,7 +110,7 @@ def _parameters(equation: JaxprEqn) -> Hashable:
 
 def _freeze(value: Any) -> Hashable:
     if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(_freeze(_contents(c)) for c in value.consts)
+        return _inner_fingerprint(value.jaxpr), tuple(_freeze(_contents(c)) for c in value.consts)
     if isinstance(value, Jaxpr):
         return _fingerprint(value)
     if isinstance(value, np.ndarray):

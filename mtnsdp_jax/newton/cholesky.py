@@ -4,6 +4,7 @@ The step descends if H + B is positive definite on the null space of Jh. JAX has
 that from, but it holds whenever K = H + B + Jhᵀ Γ Jh has a Cholesky factor.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _ATTEMPTS = 70
 _LEAST_SHARE = 0.01
 _SPARE = 1.5  # a shrunk H shrinks once more by this: a barely definite matrix gives wild steps
 _GROWTH = 4.0
+_LARGE = 200  # variables
 _REDUNDANT = 1e-12  # on the diagonal of the equalities' Schur complement, relative to it
 
 Solve = Callable[[Array], Array]
@@ -35,12 +37,13 @@ class DenseMatrix(NamedTuple):
     def attempt(self, diagonal: Array) -> tuple[Array, Any]:
         """Whether the matrix plus a diagonal is positive definite, and the factors if so."""
         K = self.array if self.symmetric else cones.symmetrise(self.array)
-        L = cones.cholesky(K + jnp.diag(diagonal))
-        return jnp.isfinite(L[-1, -1]), L.T  # by rows, that is how LAPACK left it
+        L = cones.cholesky(K + diagonal * cones.identity(K))
+        # Flat and in LAPACK's order, so that a loop that carries it cannot choose to transpose it.
+        return jnp.isfinite(L[-1, -1]), L.T.ravel()
 
     def solver(self, factors: Any, diagonal: Array) -> Solve:
         if self.symmetric:
-            return lambda b: cho_solve((factors.T, True), b)
+            return functools.partial(cho_solve, (factors.reshape(self.array.shape).T, True))
         factors = lu_factor(self.array + jnp.diag(diagonal))
         return lambda b: lu_solve(factors, b)
 
@@ -67,7 +70,11 @@ class _Attempt(NamedTuple):
 
 
 def regularise(
-    matrix: Callable[[Array], Matrix], base: Array, metric: Array, schedule: Schedule, diagonal: Array
+    matrix: Callable[[Array], Matrix],
+    base: Array,
+    metric: Array,
+    schedule: Schedule,
+    diagonal: Array,
 ) -> tuple[Solve, Array, Array]:
     """Factorise matrix(share) + diag(base + weight·metric), with the least change that serves.
 
@@ -88,6 +95,8 @@ def regularise(
     share, no = jnp.array(schedule.share, float), jnp.array(False)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: matrix(share).attempt(base)[1]))
     first = _Attempt(jnp.int32(0), schedule.first, share, no, no, blank)
+    if base.size > _LARGE:  # the loop starts with real factors, and so fills no blank ones
+        first = attempt(first)
     last = lax.while_loop(lambda last: ~last.done, attempt, first)
     solve = matrix(last.share).solver(last.factors, base + last.weight * metric)
     return solve, last.weight, last.share

@@ -19,7 +19,7 @@ Blocks = tuple[Array, ...]
 TINY = 4
 # Above this order, Lanczos steps find an extreme eigenvalue faster than a decomposition.
 LANCZOS_ORDER = 48
-_LANCZOS_STEPS = 24
+_LANCZOS_STEPS = 16
 
 
 def each(function: Callable[..., Any], *stacks: Iterable[Any]) -> tuple[Any, ...]:
@@ -73,8 +73,9 @@ def diagonal(A: Array) -> Array:
 
 
 def identity(A: Array) -> Array:
-    """The identity of A's order."""
-    return jnp.eye(A.shape[-1])
+    """The identity in A's shape, in a form that fuses with its neighbours."""
+    row, column = (lax.broadcasted_iota(jnp.int32, A.shape, A.ndim - i) for i in (2, 1))
+    return 1.0 * (row == column)
 
 
 def add_identity(A: Array, multiple: Array | float) -> Array:
@@ -120,7 +121,7 @@ def solve_lower(L: Array, B: Array, *, transpose: bool = False) -> Array:
 
 def inverse(A: Array) -> Array:
     """Of positive definite blocks."""
-    root = solve_lower(cholesky(A), jnp.broadcast_to(identity(A), A.shape))
+    root = solve_lower(cholesky(A), identity(A))
     return matmul(root.mT, root)
 
 
@@ -140,19 +141,35 @@ def smallest_eigenvalue(A: Array) -> Array:
     return eigh(A)[0][..., 0]
 
 
+def is_estimated(count: int, order: int) -> bool:
+    """Whether `lowest_of_stacks` is only an estimate for a stack of this shape."""
+    return order > LANCZOS_ORDER or (order > 2 and count * order > 2 * LANCZOS_ORDER)
+
+
+def lowest_of_stacks(A: Array) -> Array:
+    """The least eigenvalue in each of several stacks (s, k, m, m). An estimate tends to err low."""
+    if is_estimated(*A.shape[1:3]):
+        return jax.vmap(_lanczos)(A)
+    return jnp.min(smallest_eigenvalue(A), axis=1)
+
+
 def estimate_smallest_eigenvalue(A: Array) -> Array:
-    """As `smallest_eigenvalue`, but for large blocks an estimate that tends to err low."""
-    if A.shape[-1] <= LANCZOS_ORDER:
-        return smallest_eigenvalue(A)
-    return jax.vmap(_lanczos)(A)
+    """As `smallest_eigenvalue`, but for large blocks an estimate."""
+    return lowest_of_stacks(A[:, None])
 
 
 def _lanczos(A: Array) -> Array:
-    start = noise(A.shape[-1])
+    """On the block diagonal matrix of a stack."""
+    start = noise(len(A) * A.shape[-1])
+
+    def times(vector: Array) -> Array:
+        if len(A) == 1:
+            return A[0] @ vector
+        return jnp.sum(A * vector.reshape(len(A), -1, 1), axis=1).ravel()
 
     def step(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         previous, vector, beta = carry
-        image = A @ vector - beta * previous
+        image = times(vector) - beta * previous
         alpha = image @ vector
         image -= alpha * vector
         beta = jnp.sqrt(image @ image)

@@ -2,10 +2,10 @@
 
 For NT and HKM, E(D) = Sym(A D B). If G_j lives on s rows S, then E(G_j) = Sym(A[:, S] G_j B[S, :]),
 which costs s·m² in full, or s for each entry that some G_i touches. These are the second and third
-formulas of Fujisawa, Kojima and Nakata (1997).
+formulas of Fujisawa, Kojima and Nakata (1997). As there, each pair of variables is taken once, with
+the denser one as j.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,27 +25,27 @@ class Bucket:
     """Variables whose derivatives live on a similar number s of rows."""
 
     support: Any  # (blocks, variables, s): those rows
-    slots: (
-        Any  # (blocks, variables, s, s): each entry's number among the nonzeros, or one past them
-    )
+    slots: Any  # (blocks, variables, s, s): each entry's number among the nonzeros, or the padding
+    nonzeros: Any  # (blocks, variables, the most of any): those numbers, each once
     chunking: Chunking
     in_full: bool = static()
+    entries: int = static()  # this bucket and the sparser ones touch only so many, from the first
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparsePlan:
-    """Every array has a first axis of blocks. Padding has the value zero."""
+    """Every array has a first axis of blocks. The last nonzero is padding, of the value zero."""
 
     p: Any  # the row and the column of each upper entry that some variable touches
     q: Any
     entry: Any  # for each nonzero of the Jacobian: its entry, and its place in `variables`
     owner: Any
-    variables: Any  # bucket after bucket, padded with n
+    variables: Any  # bucket after bucket from the sparsest, padded with n
     buckets: tuple[Bucket, ...]
     colouring: Colouring  # no entry has two variables of one colour
     chunking: Chunking
-    one_each: bool = static()  # whether nonzero i is entry i and belongs to variable i
+    in_order: bool = static()  # whether there is one block, and `variables` counts from 0 to n − 1
 
     @property
     def blocks(self) -> Array:
@@ -96,32 +96,44 @@ class SparseJacobian(NamedTuple):
                 return self._collect(jnp.sum(cones.matmul(Rp, C) * Rq, axis=-1), n)
             return self.adjoint(scaling.out_of_frame(C), n)
 
-        return Operator(apply, adjoint, Patches(self._schur(scaling, half), plan.variables))
+        schur = self._schur(scaling)
+        return Operator(
+            apply, adjoint, schur[0] if plan.in_order else Patches(schur, plan.variables)
+        )
 
-    def _schur(self, scaling: Scaling, half: Array) -> Array:
-        plan = self.plan
-        A, B = scaling.product_form()
-        values = jnp.pad(self.values, ((0, 0), (0, 1)))
+    def _schur(self, scaling: Scaling) -> Array:
+        """For each block, in the order of `variables`."""
+        factors, count = scaling.product_form(), len(self.plan.buckets)
+        strips = [self._strip(self.plan.buckets[: j + 1], *factors) for j in range(count)]
+        return jnp.block(
+            [
+                [strips[j][i] if i <= j else strips[i][j].mT for i in range(count)]
+                for j in range(count)
+            ]
+        )
 
-        def columns(in_full: bool, A: Array, B: Array | None, *block: Array) -> Array:
-            """One block's Schur matrix, in the columns of some variables of a bucket."""
-            p, q, entry, owner, half, values, support, slots = block
-            image = _image(A, B, support, values[slots], p, q, in_full)
-            if plan.one_each:
-                return image * half[:, None]
-            terms = image[entry] * half[:, None]
-            return jax.ops.segment_sum(terms, owner, plan.variables.shape[1], True)
+    def _strip(self, buckets: tuple[Bucket, ...], A: Array, B: Array | None) -> list[Array]:
+        """The Schur matrix between the last bucket's variables and those of each bucket."""
+        plan, own = self.plan, buckets[-1]
+        p, q = plan.p[:, : own.entries], plan.q[:, : own.entries]
+        of_block = plan.blocks[..., None]
+        rows = [
+            (plan.entry[of_block, b.nonzeros], self.half[of_block, b.nonzeros]) for b in buckets
+        ]
 
-        def of_bucket(bucket: Bucket) -> Array:
-            def chunk(chosen: Array) -> Array:
-                arrays = plan.p, plan.q, plan.entry, plan.owner, half, values
-                mine = bucket.support[:, chosen], bucket.slots[:, chosen]
-                by_block = jax.vmap(functools.partial(columns, bucket.in_full))
-                return by_block(A, B, *arrays, *mine).transpose(2, 0, 1)
+        def in_block(
+            A: Array, B: Array | None, support: Array, G: Array, *rest: Any
+        ) -> list[Array]:
+            p, q, rows = rest
+            image = _image(A, B, support, G, p, q, own.in_full)
+            return [jnp.sum(image[entry] * half[..., None], axis=1).T for entry, half in rows]
 
-            return bucket.chunking.map(chunk, bucket.support.shape[1])
+        def chunk(chosen: Array) -> list[Array]:
+            G = self.values[of_block[..., None], own.slots[:, chosen]]
+            parts = jax.vmap(in_block)(A, B, own.support[:, chosen], G, p, q, rows)
+            return [part.swapaxes(0, 1) for part in parts]
 
-        return jnp.concatenate([of_bucket(bucket) for bucket in plan.buckets]).swapaxes(0, 1)
+        return [part.swapaxes(0, 1) for part in own.chunking.map(chunk, own.support.shape[1])]
 
 
 def _image(
@@ -140,6 +152,8 @@ def _image(
     def at(p: Array, q: Array) -> Array:
         if in_full:
             return product[:, p * len(A) + q].T
+        if size > 2:  # XLA stores a reduction, but would compute a written-out sum at each use
+            return jnp.sum(left[:, p] * right[:, q], axis=0)
         return cones.add(left[i][p] * right[i][q] for i in range(size))
 
     return 2 * at(p, q) if B is None else at(p, q) + at(q, p)

@@ -104,7 +104,11 @@ class NewtonSystem(NamedTuple):
         """Remove a step's error in the first and last equations. The middle one stays true."""
         a = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh
         a -= self.H @ delta.x + factor.primal * delta.x
-        dx, dz = factor.solve(a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
+        return self.corrected(factor, delta, a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
+
+    def corrected(self, factor: Factorisation, delta: Delta, a: Array, b: Array) -> Delta:
+        """As `refine`, for errors a and b that are already known."""
+        dx, dz = factor.solve(a, b)
         dG = self.apply(dx)
         change = Delta(dx, dz, dG, each(lambda scaling, dG: -scaling.E(dG), self.scalings, dG))
         return jax.tree.map(jnp.add, delta, change)
@@ -119,8 +123,7 @@ class NewtonSystem(NamedTuple):
         """How far the linearised G, and Y, can move along a step before they leave the cone."""
 
         def limit(G: Array, Y: Array) -> Array:
-            lowest = cones.estimate_smallest_eigenvalue(jnp.concatenate([G, Y]))
-            return jnp.max(-lowest.reshape(2, -1), axis=1)
+            return -cones.lowest_of_stacks(jnp.stack([G, Y]))
 
         limits = each(limit, delta.G, each(Scaling.relative, self.scalings, delta.Y))
         primal, dual = 1 / jnp.max(jnp.stack([jnp.full(2, 1e-9), *limits]), axis=0)

@@ -63,9 +63,11 @@ def assemble(terms: Sequence[Term], n: int) -> Array:
             scattered.append(term.entries if isinstance(term, Patches) else term)
         else:
             total += term
+    flat = total.ravel()  # one index an entry is cheaper to form than a pair
     for rows, columns, values in scattered:
-        total = total.at[rows, columns].add(values, mode="drop")
-    return total
+        places = jnp.where(columns < n, rows.astype(int) * n + columns, n * n)
+        flat = flat.at[places].add(values, mode="drop", wrap_negative_indices=False)
+    return flat.reshape(n, n)
 
 
 def _spread(patch: Array, variables: Array, n: int) -> Array:

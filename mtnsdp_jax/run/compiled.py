@@ -27,7 +27,7 @@ _KEPT = 32  # compiled solvers; each holds some tens of megabytes
 # older emitters, one kernel for each reduction, and the matrix library for products alone.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 

@@ -16,11 +16,13 @@ from mtnsdp_jax.run import log
 from mtnsdp_jax.run.compiled import Compiled
 from mtnsdp_jax.run.convert import Start
 from mtnsdp_jax.run.loop import Limits, Run, stopped
-from mtnsdp_jax.run.threads import single_threaded_lapack
+from mtnsdp_jax.run.threads import lapack_threads
 from mtnsdp_jax.solution import History, Solution, SolveError
 from mtnsdp_jax.status import Cause, Status
 
-_SLICE_SECONDS = 0.5  # how long Ctrl-C or a time limit may go unnoticed, if steps are shorter
+# Ctrl-C goes unnoticed for a slice. But each slice maps its work arrays anew, which for a large
+# problem costs a quarter of a step, so it takes several steps if the limits in seconds allow.
+_SLICE_STEPS, _SLICE_SECONDS = 10, (0.5, 4.0)
 
 
 def drive(
@@ -38,11 +40,7 @@ def drive(
     mesh = compiled.settings.mesh
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     data, start = jax.device_put((data, start), place)
-    assert data.plan is not None
-    dense = compiled.model.variables.size * (data.plan.arrow is None)
-    with single_threaded_lapack(
-        max([dense, *(order for _, order in compiled.model.blocks.shapes)])
-    ):
+    with lapack_threads(compiled.model, data):
         hoisted, run = compiled.start(data, start, limits)
         check_start(compiled.model, data, run)
         if watch.verbose:
@@ -54,7 +52,8 @@ def drive(
                 if before >= deadline:
                     stop = Status.TIME_LIMIT
                     break
-                budget = 0 if watch.every_step else min(_SLICE_SECONDS, deadline - before)
+                seconds = np.clip(_SLICE_STEPS * compiled.step_seconds, *_SLICE_SECONDS)
+                budget = 0 if watch.every_step else min(seconds, deadline - before)
                 until = steps + max(1, int(budget / compiled.step_seconds))
                 run = compiled.advance(data, hoisted, run, np.int32(until))
                 taken, steps = int(run.steps) - steps, int(run.steps)

@@ -9,6 +9,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.model import Data, Model
+
 _LARGE = 600
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry a run in progress; the first holds the limit to undo
@@ -21,13 +24,15 @@ def _blas() -> Any:
 
 
 @contextlib.contextmanager
-def single_threaded_lapack(order: int) -> Iterator[None]:
+def lapack_threads(model: Model, data: Data) -> Iterator[None]:
     """Limit OpenBLAS to one thread, until the last of any concurrent runs has ended.
 
     Its idle threads spin after each call, and so take cores from the XLA product that follows.
-    Only factorising matrices of a large `order` gains more from them than that loses.
+    Only factorising matrices of a large order gains more from them than that loses.
     """
-    if order >= _LARGE:
+    assert data.plan is not None
+    orders = [order for _, order in Functions(model, data).shapes]
+    if max([model.variables.size * (data.plan.arrow is None), *orders]) >= _LARGE:
         yield
         return
     with _lock:

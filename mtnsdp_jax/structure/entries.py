@@ -13,6 +13,7 @@ from mtnsdp_jax.structure.dependence import Dependence
 from mtnsdp_jax.structure.grouping import padded_rows, padded_stack, size_classes
 
 _MOST_UNROLLED = 8  # rows of support for which the entrywise formula is written out
+_SUM = 0.5  # nanoseconds to add one nonzero's term
 _CACHED = 8  # chunks this much below the memory limit stay in the processor's cache
 
 
@@ -37,6 +38,20 @@ class _Block(NamedTuple):
     def sizes(self) -> np.ndarray:
         return np.diff(self.support.indptr)
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The nonzeros of each variable."""
+        return np.bincount(self.pattern.indices, minlength=self.pattern.shape[1])
+
+
+class _Class(NamedTuple):
+    """Variables with a similar size of support."""
+
+    size: int  # the largest
+    members: np.ndarray  # (blocks, variables), padded with n
+    width: int  # the most nonzeros of one
+    entries: int  # that this class and the sparser ones touch
+
 
 class Entrywise:
     """The sparse formulas for one stack: what they would cost, and their plan."""
@@ -44,63 +59,75 @@ class Entrywise:
     def __init__(self, dependence: Dependence) -> None:
         self.order, self.n = dependence.rows.shape[-1], dependence.table.shape[1]
         self.blocks = [_Block.read(Dependence(rows, dependence.table)) for rows in dependence.rows]
-        self.entries = max(block.p.size for block in self.blocks)
-        self.nonzeros = max(block.pattern.nnz for block in self.blocks)
+        self.padding = max(block.pattern.nnz for block in self.blocks)  # a nonzero's number
         sizes = np.concatenate([block.sizes for block in self.blocks])
-        limits = size_classes(sizes[sizes > 0], self._column_cost)
-        # For each class of support size, the variables of each block in it.
-        self.classes = {
-            high: [np.flatnonzero((low < b.sizes) & (b.sizes <= high)) for b in self.blocks]
-            for low, high in zip([0, *limits], limits, strict=False)
-        }
+        counts = np.concatenate([block.counts for block in self.blocks])
 
-    def _formula_costs(self, size: int) -> tuple[float, float]:
+        def cost(size: int) -> float:
+            """Of a column, and of a row, if the class had only this size."""
+            touched = counts[sizes <= size].sum() / len(self.blocks)
+            padded = counts[sizes <= size].max() * np.count_nonzero(sizes) / len(self.blocks)
+            return self._column_cost(size, touched) + _SUM * padded
+
+        limits = size_classes(sizes[sizes > 0], cost)
+        self.classes: list[_Class] = []
+        for low, high in zip([0, *limits], limits, strict=False):
+            members = [np.flatnonzero((low < b.sizes) & (b.sizes <= high)) for b in self.blocks]
+            entries = max(np.count_nonzero(b.pattern @ (b.sizes <= high)) for b in self.blocks)
+            width = int(counts[(low < sizes) & (sizes <= high)].max())
+            self.classes.append(_Class(high, padded_stack(members, self.n), width, int(entries)))
+
+    def _formula_costs(self, size: int, entries: float) -> tuple[float, float]:
         """Nanoseconds for E(G_j) at the needed entries alone, and in full."""
-        direct = 1.5 * size * self.entries if size <= _MOST_UNROLLED else np.inf
-        return direct, self.order**2 * (1 + size / 20) + self.entries
+        direct = 0.7 * size * entries if size <= _MOST_UNROLLED else np.inf
+        return direct, self.order**2 * (1 + size / 20) + entries
 
-    def _column_cost(self, size: int) -> float:
+    def _column_cost(self, size: int, entries: float) -> float:
         gathering = size * self.order * (2 + size / 20) + size**2
-        return min(self._formula_costs(size)) + gathering + 1.5 * self.nonzeros
+        return min(self._formula_costs(size, entries)) + gathering
+
+    def _summed(self, number: int) -> int:
+        """The terms that a column of a class adds up, padding included."""
+        return sum(group.members.shape[1] * group.width for group in self.classes[: number + 1])
 
     @property
     def cost(self) -> float:
         """Nanoseconds a step."""
-        columns = (max(map(len, v)) * self._column_cost(size) for size, v in self.classes.items())
-        return len(self.blocks) * sum(columns)
+        return sum(
+            group.members.size
+            * (self._column_cost(group.size, group.entries) + _SUM * self._summed(i))
+            for i, group in enumerate(self.classes)
+        )
 
     def plan(self, chunking: Chunking, devices: int) -> SparsePlan:
-        members = {size: padded_stack(v, self.n) for size, v in self.classes.items()}
-        variables = np.concatenate(list(members.values()), axis=1)
+        variables = np.concatenate([group.members for group in self.classes], axis=1)
         ps, qs, entries, owners = zip(*map(self._nonzeros, self.blocks, variables), strict=True)
         buckets, first = [], 0
-        for size, chosen in members.items():
-            blocks = zip(self.blocks, chosen, ps, qs, entries, owners, strict=True)
+        for number, group in enumerate(self.classes):
+            blocks = zip(self.blocks, group.members, ps, qs, entries, owners, strict=True)
             parts = [
-                self._slots(size, b, v, p[e], q[e], owner - first)
+                self._tables(group, b, v, p[e], q[e], owner - first)
                 for b, v, p, q, e, owner in blocks
             ]
-            direct, full = self._formula_costs(size)
-            each = len(parts) * max(
-                self.nonzeros, self.order * (self.order if full < direct else size)
-            )
-            share = -(-chosen.shape[1] // devices)
+            direct, full = self._formula_costs(group.size, group.entries)
+            work = self.order * (self.order if full < direct else group.size)
+            each = len(parts) * max(self._summed(number), work)
+            share = -(-group.members.shape[1] // devices)
             chunks = Chunking(memory.chunk_size(_CACHED * each, share), devices)
-            support, slots = (np.stack(arrays) for arrays in zip(*parts, strict=True))
-            buckets.append(Bucket(support, slots, chunks, full < direct))
-            first += chosen.shape[1]
-        entry, owner = padded_stack(entries, 0), padded_stack(owners, first)
-        count = np.arange(entry.shape[1])
+            tables = (np.stack(arrays) for arrays in zip(*parts, strict=True))
+            support, slots, nonzeros = tables
+            buckets.append(Bucket(support, slots, nonzeros, chunks, full < direct, group.entries))
+            first += group.members.shape[1]
         return SparsePlan(
             p=padded_stack(ps, 0),
             q=padded_stack(qs, 0),
-            entry=entry,
-            owner=owner,
+            entry=padded_stack([np.append(entry, 0) for entry in entries], 0),
+            owner=padded_stack([np.append(owner, first) for owner in owners], first),
             variables=variables,
             buckets=tuple(buckets),
             colouring=colour(sparse.vstack([block.pattern for block in self.blocks], format="csr")),
             chunking=chunking,
-            one_each=count.size == first and bool(((entry == count) & (owner == count)).all()),
+            in_order=np.array_equal(variables, [np.arange(self.n)]),
         )
 
     def _nonzeros(self, block: _Block, variables: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -118,24 +145,25 @@ class Entrywise:
             place[variable[by_owner]],
         )
 
-    def _slots(
+    def _tables(
         self,
-        size: int,
+        group: _Class,
         block: _Block,
         variables: np.ndarray,
         p: np.ndarray,
         q: np.ndarray,
         owner: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The support and the slots of a bucket's variables in one block."""
-        real = variables[variables < self.n]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The support, the slots and the nonzeros of a bucket's variables in one block."""
+        real, size = variables[variables < self.n], group.size
         support = np.full((variables.size, size), self.order, np.int32)
         support[: real.size] = padded_rows(block.support[real], size, self.order)
         mine = np.flatnonzero((owner >= 0) & (owner < variables.size))
+        owner = owner[mine]
         keys = (np.arange(variables.size)[:, None] * (self.order + 1) + support).ravel()
-        i, j = (
-            np.searchsorted(keys, owner[mine] * (self.order + 1) + r[mine]) % size for r in (p, q)
-        )
-        slots = np.full((variables.size, size, size), self.nonzeros, np.int32)
-        slots[owner[mine], i, j] = slots[owner[mine], j, i] = mine
-        return support % self.order, slots
+        i, j = (np.searchsorted(keys, owner * (self.order + 1) + r[mine]) % size for r in (p, q))
+        slots = np.full((variables.size, size, size), self.padding, np.int32)
+        slots[owner, i, j] = slots[owner, j, i] = mine
+        nonzeros = np.full((variables.size, group.width), self.padding, np.int32)
+        nonzeros[owner, np.arange(mine.size) - np.searchsorted(owner, owner)] = mine
+        return support % self.order, slots, nonzeros

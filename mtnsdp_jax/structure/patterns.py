@@ -19,6 +19,7 @@ class Patterns(NamedTuple):
     G: list[Dependence]
     h: Dependence
     hessian: Dependence
+    nonzero: list[np.ndarray]  # for each stack of G, False where it is always zero
 
 
 def visible(data: Data) -> Data:
@@ -62,11 +63,15 @@ def find_patterns(model: Model, data: Data) -> Patterns:
         def differentiated(x: Array) -> Any:
             return functions.G(x), functions.h(x), jax.grad(functions.curved_lagrangian)(x, Y, z)
 
-        return jax.jvp(differentiated, (x,), (dx,))[1]
+        (G, _, _), (dG, dh, curvature) = jax.jvp(differentiated, (x,), (dx,))
+        return dh, curvature, dG, G
 
     vector = jax.ShapeDtypeStruct((n,), float)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
     inputs = [Known.constant(leaf, n) for leaf in (*jax.tree.leaves(data), vector)]
     inputs.append(Known(Dependence.identity(n), np.ones(n, bool)))
-    *G, h, hessian = interpret(jax.make_jaxpr(products)(shapes, vector, vector), inputs, n)
-    return Patterns([stack.dependence for stack in G], h.dependence, hessian.dependence)
+    h, hessian, *stacks = interpret(jax.make_jaxpr(products)(shapes, vector, vector), inputs, n)
+    slopes, values = stacks[: len(stacks) // 2], stacks[len(stacks) // 2 :]
+    G = [slope.dependence for slope in slopes]
+    nonzero = [value.nonzero | (slope.rows > 0) for value, slope in zip(values, G, strict=True)]
+    return Patterns(G, h.dependence, hessian.dependence, nonzero)

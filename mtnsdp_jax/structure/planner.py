@@ -4,7 +4,7 @@ Costs are rough nanoseconds on a CPU core. They only have to rank formulas that 
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from mtnsdp_jax.newton.local import LocalPlan
 from mtnsdp_jax.newton.passes import Chunking, Colouring
 from mtnsdp_jax.structure import memory, patterns
 from mtnsdp_jax.structure.colouring import colour
-from mtnsdp_jax.structure.components import plan_arrow
+from mtnsdp_jax.structure.components import diagonal_pieces, plan_arrow
 from mtnsdp_jax.structure.dependence import BUDGET, Dependence
 from mtnsdp_jax.structure.entries import Entrywise
 from mtnsdp_jax.structure.grouping import padded_rows, size_classes
@@ -72,7 +72,7 @@ class _Planner:
         return Plan(tuple(parts), (Rows(None, None),) * (p > 0), h_chunking, hessian, None)
 
     def analysed(self, found: patterns.Patterns) -> Plan:
-        parts = [part for i, stack in enumerate(found.G) for part in self._parts(i, stack)]
+        parts = [part for i in range(len(found.G)) for part in self._in_pieces(i, found)]
         equalities = [Rows(*group) for group in self._by_width(found.h, 1)]
         hessian, pattern = self._hessian(Colouring(None, self.n)), None
         if found.hessian.counts.max() <= self.n / 4:
@@ -99,6 +99,20 @@ class _Planner:
         if count * order**2 * self.n > memory.storable():
             return ColumnPlan(chunking)
         return DensePlan(count, order, chunking)
+
+    def _in_pieces(self, stack: int, found: patterns.Patterns) -> list[Part]:
+        """A stack's parts. A block that is block diagonal in some order of its rows falls apart."""
+        rows, table = found.G[stack]
+        # MT's direction, or a user's own, is defined on whole blocks.
+        groups = [] if self.direction is None else diagonal_pieces(found.nonzero[stack])
+        if not groups:
+            return self._parts(stack, found.G[stack])
+        parts = []
+        for pieces in groups:
+            inside = rows[:, pieces[:, :, None], pieces[:, None, :]]
+            dependence = Dependence(inside.reshape(-1, *inside.shape[2:]), table)
+            parts += [replace(part, pieces=pieces) for part in self._parts(stack, dependence)]
+        return parts
 
     def _parts(self, stack: int, dependence: Dependence) -> list[Part]:
         count, order, _ = dependence.rows.shape
