@@ -66,6 +66,17 @@ def test_solves_the_papers_family_in_few_systems(direction):
     assert np.median(systems) <= 18
 
 
+@pytest.mark.parametrize("start", [-10.0, -3.0, 0.0, 3.0, 20.0])
+@pytest.mark.parametrize("order", [1, 8])
+def test_an_exponential_G_cannot_carry_a_linear_f_away(order, start):
+    # diag(exp(x)) ⪰ wwᵀ means Σ wᵢ² exp(−xᵢ) ≤ 1, and at the minimum its terms are equal.
+    w = np.linspace(1.5, 0.5, order)
+    G = lambda x: jnp.diag(jnp.exp(x)) - np.outer(w, w)
+    solution = nsdp.solve(jnp.sum, np.full(order, start), G)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, np.log(order * w**2), atol=1e-6)
+
+
 def test_a_derivative_that_is_nan_everywhere_is_reported():
     solution = nsdp.solve(lambda x: jnp.sqrt(0 * x[0]) + x @ x, [1.0, 2.0])
     assert solution.status == nsdp.Status.NONFINITE

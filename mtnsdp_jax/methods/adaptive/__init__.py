@@ -12,10 +12,10 @@ from mtnsdp_jax.methods.adaptive import start, stopping
 from mtnsdp_jax.methods.adaptive.corrector import correct
 from mtnsdp_jax.methods.adaptive.linearise import linearise
 from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress
-from mtnsdp_jax.methods.adaptive.predictor import predict
+from mtnsdp_jax.methods.adaptive.predictor import predict, watch_climb
 from mtnsdp_jax.methods.adaptive.search import search
 from mtnsdp_jax.methods.adaptive.stabilise import exact_factors
-from mtnsdp_jax.methods.base import Guess, Iterate, Move
+from mtnsdp_jax.methods.base import Guess, Iterate, Move, choose
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
@@ -49,7 +49,7 @@ class Adaptive:
 
     def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate:
         guess = start.first_guess(problem, guess)
-        point, attempt, t = start.begin(problem, guess, jnp.int32(0), tol)
+        point, attempt, t = start.begin(problem, guess, jnp.int32(0), jnp.int32(0), tol)
         memory = Memory(guess.x, t, attempt, Outcome.none(problem.p), None, Progress.none())  # type: ignore[arg-type]
         report, measures = stopping.measure(problem, point, problem.values(point.x), memory, tol)
         return Iterate.first(point, attempt.mu, tol, report, memory._replace(measures=measures))
@@ -85,6 +85,7 @@ def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tup
 
     memory: Memory = iterate.memory
     old, system, stabilised, x = memory.outcome, local.system, local.stabilised, local.point.x
+    climb, ceiling = watch_climb(problem, memory, step.values.f, step.growth)
     outcome = Outcome(
         length=step.length,
         regularisation=stabilised.regularisation,
@@ -92,6 +93,8 @@ def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tup
         decrement=-direction.slope,
         gain=step.gain,
         gain_at_mu=(old.gain_at_mu + old.gain * (old.dt == 0)) * (target.mu == iterate.mu),
+        climb=climb,
+        ceiling=ceiling,
         dt=target.dt,
         # A step without the whole of H says nothing of the curvature.
         saddle=jnp.where(
@@ -117,8 +120,12 @@ def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tup
 def _restart(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
     memory: Memory = iterate.memory
     number, zero = memory.attempt.number + 1, jnp.zeros(())
-    guess = start.later_guess(problem, memory.x0, number)
-    point, attempt, t = start.begin(problem, guess, number, iterate.tol)
+    sinking = stopping.is_sinking(problem, iterate)
+    guess = choose(
+        sinking, Guess(memory.x0, None, None), start.later_guess(problem, memory.x0, number)
+    )
+    sunk = memory.attempt.sunk + sinking
+    point, attempt, t = start.begin(problem, guess, number, sunk, iterate.tol)
     progress = Progress.none()._replace(farkas=memory.progress.farkas)
     # No Newton system has been formed here, so the point may be a saddle.
     outcome = Outcome.none(problem.p)._replace(saddle=jnp.array(True))

@@ -9,6 +9,7 @@ from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.cones import Blocks, each
 
 SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
+RUNAWAY = 2.0  # a climb beyond this shows that the barrier problem is unbounded
 
 
 class Attempt(NamedTuple):
@@ -19,6 +20,7 @@ class Attempt(NamedTuple):
     """
 
     number: Array
+    sunk: Array  # how many earlier attempts ended because their relaxed problem was unbounded
     warm: Array
     f_unit: Array
     G_units: Blocks  # one number a block, as are the next three
@@ -42,6 +44,8 @@ class Outcome(NamedTuple):
     decrement: Array  # the gain in merit that the Newton model predicted
     gain: Array
     gain_at_mu: Array  # since mu last changed
+    climb: Array  # the growth of log det G / m over the latest steps that all raised f
+    ceiling: Array  # on mu, once such a climb has shown the barrier problem to be unbounded
     dt: Array
     saddle: Array
     curvature: Array
@@ -51,7 +55,12 @@ class Outcome(NamedTuple):
     @classmethod
     def none(cls, equalities: int) -> "Outcome":
         zero = jnp.zeros(())
-        return cls(zero + 1, *[zero] * 6, jnp.array(False), zero, zero, jnp.zeros(equalities))  # type: ignore
+        return cls._make([zero] * len(cls._fields))._replace(
+            length=zero + 1,
+            ceiling=zero + jnp.inf,
+            saddle=jnp.array(False),
+            h_rounding=jnp.zeros(equalities),
+        )
 
 
 class Measures(NamedTuple):

@@ -1,16 +1,18 @@
 """The tangential step, and from how far it can go, the next mu and the next t."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.methods.adaptive.linearise import Local
-from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory
+from mtnsdp_jax.methods.adaptive.memory import RUNAWAY, SHORT, Memory
 from mtnsdp_jax.methods.base import Iterate
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Delta
 
 _DEEPEST_CUT, _DEEPEST_WARM_CUT = 1e-3, 1e-4  # of mu, in one step
@@ -19,6 +21,7 @@ _CLOSING = 30.0
 _HOLD = 5.0  # after a poor step, mu is held while the decrement exceeds this many mu
 _FAR = 1.5  # a gain of this many m·mu at one mu shows that mu is too small,
 _RAISE = 3.0  # so it grows by this: a step along a curved boundary gains only a few mu
+_BELOW_PRICE = 0.2
 _SHIFT_MU = 10.0  # mu keeps its first value until the shift is this far below its unit
 _SHIFT_GAP = 0.01  # for a linear problem the gap stays above this share of <shift, Y>
 _IN_REACH = 1.2  # t goes to zero if the boundary is this many steps away
@@ -42,14 +45,19 @@ class Target(NamedTuple):
 def predict(problem: FlatProblem, iterate: Iterate, local: Local) -> Target:
     memory: Memory = iterate.memory
     system, t, outcome, m = local.system, memory.t, memory.outcome, max(1, problem.m)
-    relaxation = lax.cond(
-        t > 0, lambda: system.shift_in_frame(memory.attempt.relaxation), problem.zeros
-    )
+
+    def shift_terms() -> tuple[Blocks, Array]:
+        D = system.shift_in_frame(memory.attempt.relaxation)
+        return D, system.adjoint(each(Scaling.E, system.scalings, D))
+
+    relaxation, pull = lax.cond(t > 0, shift_terms, lambda: (problem.zeros(), jnp.zeros(problem.n)))
+    push = local.gradient + local.point.z @ system.Jh  # r_d + JG* Y, without a pass through JG
 
     def follow(whole: Array, last: tuple[Delta, Array, Array, Array]) -> tuple[Any, ...]:
         """Remove the shift alone, or with it the whole gap and the residuals."""
         C, D = each(lambda Y: -whole * Y, system.Y), each(lambda D: -t * D, relaxation)
-        delta = local.solve(C, whole * local.r_d, whole * local.h, D)
+        errors = t * pull - whole * push, -whole * local.h
+        delta = system.corrected(local.stabilised.factor, system.first_guess(C, D), *errors)
         return delta, *system.reach(delta), last[1]
 
     zero = jnp.zeros(())
@@ -104,6 +112,21 @@ def _safeguard(mu: Array, iterate: Iterate, local: Local, tangent: Delta, m: int
     poor = (local.stabilised.regularisation > 0) | (outcome.length < SHORT)
     held = poor * jnp.where(outcome.decrement > _HOLD * old, old, old / 2)
     mu = cones.magnitude(mu, remaining, infeasible, held)
-    return jnp.where(
-        mu < old, mu, jnp.where(outcome.gain_at_mu > _FAR * m * old, _RAISE * old, old)
-    )
+    far = outcome.gain_at_mu > _FAR * m * old
+    return jnp.minimum(jnp.where(mu < old, mu, jnp.where(far, _RAISE * old, old)), outcome.ceiling)
+
+
+def watch_climb(
+    problem: FlatProblem, memory: Memory, f: Array, growth: Array
+) -> tuple[Array, Array]:
+    """The climb and the ceiling on mu, after a step to this f that added `growth` to log det G.
+
+    Where log det G can outgrow f, the barrier problem has no minimum until mu is below the price
+    that f pays for that growth. Between polynomials it cannot.
+    """
+    old, rise = memory.outcome, f - memory.measures.values.f
+    if problem.degree < math.inf:
+        return old.climb, old.ceiling
+    climb = (old.climb + growth / max(1, problem.m)) * ((rise > 0) & (growth > 0))
+    ceiling = jnp.where((climb > RUNAWAY) & (memory.t == 0), _BELOW_PRICE * rise / growth, jnp.inf)
+    return climb, jnp.minimum(old.ceiling, ceiling)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mtnsdp_jax.methods.adaptive.corrector import Direction, Penalties
 from mtnsdp_jax.methods.adaptive.linearise import Local
-from mtnsdp_jax.methods.adaptive.memory import Memory
+from mtnsdp_jax.methods.adaptive.memory import Memory, variable_sizes
 from mtnsdp_jax.methods.adaptive.predictor import Target
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.methods.steps import backtrack
@@ -34,6 +34,7 @@ class Step(NamedTuple):
     t: Array
     length: Array  # NaN if the Newton system gave no step
     gain: Array
+    growth: Array  # of log det G
 
 
 class _Remainder(NamedTuple):
@@ -47,6 +48,7 @@ class _Trial(NamedTuple):
     accepted: Array
     length: Array
     gain: Array
+    growth: Array
     x: Array
     values: Values
     arc: Delta
@@ -69,12 +71,16 @@ def search(
         further = a * (1 + (1 - share) / 2)
         return cones.is_interior(each(lambda Y, dY: Y + further * dY, system.Y, dY))
 
-    if any(order > cones.LANCZOS_ORDER for _, order in problem.shapes):  # the reach was estimated
+    if any(cones.is_estimated(*shape) for shape in problem.shapes):  # the reach may be too long
         dual = backtrack(lambda a: stays_inside(delta.Y, a), dual, 0.8, 1e-3 * dual)
     usable, settle = cones.all_finite((delta.x, delta.z, longest, dual)), local.stabilised.settle
     kept = jnp.maximum((1 - share) / 2, _KEEP * target.share)
     longest = jnp.where(usable & ~settle, longest, 0)
-    _, length, gain, x, values, arc = _along_arc(
+    if not problem.G_is_polynomial:  # a leap may have ended where G is flat, so a restart walks
+        leap = cones.magnitude(delta.x / variable_sizes(local.point.x))
+        wary = (memory.attempt.number > 0) & (memory.t > 0)
+        longest = jnp.where(wary & (longest * leap > 1), 1 / leap, longest)
+    _, length, gain, growth, x, values, arc = _along_arc(
         problem, iterate, local, target, direction, longest, kept
     )
 
@@ -87,7 +93,7 @@ def search(
     moved = each(jnp.add, Y, system.out_of_frame(dY)), z + dz, memory.t + length * target.dt
     Y, z, t = choose(usable, moved, (Y, z, memory.t))
     length = jnp.where(usable, jnp.where(settle, 1, length), jnp.nan)
-    return Step(Point(x, Y, z, memory.attempt.shift(t)), values, t, length, gain)
+    return Step(Point(x, Y, z, memory.attempt.shift(t)), values, t, length, gain, growth)
 
 
 def _along_arc(
@@ -107,7 +113,7 @@ def _along_arc(
     memory: Memory = iterate.memory
     delta, system, x, start = direction.delta, local.system, local.point.x, memory.measures.values
     merit = functools.partial(_merit, memory, local, target, direction.penalties)
-    here, slack = merit(start, jnp.zeros(()))
+    here, volume, slack = merit(start, jnp.zeros(()))
     h_terms = jnp.abs(direction.penalties.z) @ jnp.abs(system.Jh) @ jnp.abs(x)
     noise = _ROUNDING * (jnp.abs(start.f) + memory.measures.terms + h_terms)
     # Near the end, the barrier's own rounding error can be as large as mu.
@@ -143,15 +149,16 @@ def _along_arc(
             arc = local.solve(problem.zeros(), jnp.zeros(problem.n), remainder.h, remainder.G)
         trial = x + a * delta.x + a * a * arc.x
         values = problem.values(trial)
-        there, S = merit(values, a)
+        there, new_volume, S = merit(values, a)
         gain, accepted = jnp.zeros(()), jnp.isfinite(there)
         if not problem.is_linear:
             gain = here - there
             accepted &= gain + noise >= _ARMIJO * a * jnp.maximum(-direction.slope, 0)
             accepted &= cones.is_interior(each(lambda S, old: S - kept * old, S, slack))
-        return count + 1, _Trial(accepted, a, gain, trial, values, arc)
+        return count + 1, _Trial(accepted, a, gain, new_volume - volume, trial, values, arc)
 
-    stay = _Trial(jnp.array(False), jnp.zeros(()), jnp.zeros(()), x, start, straight)
+    zero = jnp.zeros(())
+    stay = _Trial(jnp.array(False), zero, zero, zero, x, start, straight)
     limit = jnp.where(longest > 0, _HALVINGS * tries, 0)
     _, last = lax.while_loop(
         lambda c: ~c[1].accepted & (c[0] < limit), attempt, (jnp.int32(0), stay)
@@ -161,12 +168,13 @@ def _along_arc(
 
 def _merit(
     memory: Memory, local: Local, target: Target, penalties: Penalties, values: Values, a: Array
-) -> tuple[Array, Blocks]:
-    """The merit, which is NaN outside the cone and wherever a function is; and the slack."""
+) -> tuple[Array, Array, Blocks]:
+    """The merit, NaN outside the cone or a function's domain; the slack's log det; the slack."""
     f, G, h = values
     shift = each(lambda s, w: s + a * target.dt * w, local.point.shift, memory.attempt.relaxation)
     S = each(cones.add_identity, G, shift)
     barrier = cones.total(each(lambda d, G: d[:, None] * cones.diagonal(G), local.damping, G))
-    barrier -= cones.total(each(cones.log_det, S))
+    volume = cones.total(each(cones.log_det, S))
     penalty = penalties.z @ h + penalties.h * jnp.linalg.norm(h / memory.attempt.h_units)
-    return f + target.mu * barrier + penalty + penalties.t * (memory.t + a * target.dt), S
+    merit = f + target.mu * (barrier - volume) + penalty + penalties.t * (memory.t + a * target.dt)
+    return merit, volume, S

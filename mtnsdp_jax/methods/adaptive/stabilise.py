@@ -21,6 +21,7 @@ _PROXIMAL_CAP = 1e-4  # of diag(B), so that a variable in large units still move
 _PROXIMAL_FLOOR = 1e-12  # of diag(B) once the end idles, so that rounding drives no free ray
 
 _REGULARISATION_DOWN, _REGULARISATION_UP = 8.0, 4.0
+_FIRST_DAMPING = 0.1  # of the curvature
 _INVERSE_ITERATIONS = 6
 _SADDLE = 1e-6  # negative curvature beyond this, against the gap's scale, is not rounding
 # A run that still crawls after so many steps shrinks H before it regularises, which keeps the
@@ -54,11 +55,13 @@ def stabilise(problem: FlatProblem, iterate: Iterate, system: NewtonSystem) -> S
     soften, settle = _remedies(problem, iterate)
     if problem.is_linear:  # only rounding can spoil the factorisation
         metric, least = diagonal, jnp.array(1e-16)
-        schedule = cholesky.Schedule(jnp.zeros(()), least)
+        schedule = cholesky.Schedule(memory.outcome.regularisation, least)
     else:
         metric = sizes**-2
         least = jnp.maximum(1e-8 * curvature, 1e-16 * magnitude(diagonal / metric))
-        schedule = cholesky.Schedule(*_weights(memory.outcome, least), 1.0 - settle, soften)
+        schedule = cholesky.Schedule(
+            *_weights(problem, memory.outcome, least, curvature), 1.0 - settle, soften
+        )
     K = problem.matrix([others[0], *system.B, *others[1:]])
 
     def with_share(share: Array) -> cholesky.Matrix:
@@ -112,10 +115,14 @@ def _remedies(problem: FlatProblem, iterate: Iterate) -> tuple[Array, Array]:
     return soften, settle & (memory.progress.idle % 2 == 1)
 
 
-def _weights(outcome: Outcome, least: Array) -> tuple[Array, Array]:
+def _weights(
+    problem: FlatProblem, outcome: Outcome, least: Array, curvature: Array
+) -> tuple[Array, Array]:
     """The first two regularisations to try. After a very short step, zero is not among them."""
     used, last = outcome.regularisation, outcome.last_regularisation
     more = jnp.where(used > 0, _REGULARISATION_UP * used, last)
+    if not problem.G_is_polynomial:  # H can cancel B, and leave a matrix that is barely definite
+        more = jnp.where(more > 0, more, _FIRST_DAMPING * curvature)
     first = jnp.where(outcome.length < SHORT / 2, more, 0.0)
     return first, jnp.where(last > 0, last / _REGULARISATION_DOWN, least)
 

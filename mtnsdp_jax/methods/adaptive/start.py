@@ -30,6 +30,9 @@ _GROWTH, _GROWTHS = 10.0, 5
 _JITTER = 0.1  # trebled with each restart, to reach other basins
 _MARGIN = 0.2
 _DAMPING = 0.5
+# A G that levels off, as exp does, may leave f unbounded once it is shifted. The next attempt then
+# keeps x0, with less room and a mu so many times larger.
+_TIGHT_ROOM, _BUOYANCY = 0.3, 30.0
 
 
 def first_guess(problem: FlatProblem, guess: Guess) -> Guess:
@@ -42,13 +45,15 @@ def later_guess(problem: FlatProblem, x0: Array, number: Array) -> Guess:
     if problem.is_linear:
         return Guess(x0, None, None)
     x = x0 * _GROWTH ** (1 + (number - 1) % _GROWTHS)
+    if not problem.G_is_polynomial:  # far out, such a G may be flat, so every other start shrinks
+        x = x0 * _GROWTH ** (jnp.where(number % 2, -1, 1) * (1 + (number - 1) // 2 % _GROWTHS))
     x = jnp.where(problem.box.room(x) > 0, x, x0)
     x += jnp.minimum(_JITTER * 3.0**number, problem.box.room(x) / 2) * cones.noise(x.size, number)
     return Guess(jnp.where(cones.all_finite(problem.values(x)), x, x0), None, None)
 
 
 def begin(
-    problem: FlatProblem, guess: Guess, number: Array, tol: Array
+    problem: FlatProblem, guess: Guess, number: Array, sunk: Array, tol: Array
 ) -> tuple[Point, Attempt, Array]:
     """An interior point at the guess, the attempt that starts there, and its t."""
     x, sizes = guess.x, variable_sizes(guess.x)
@@ -61,15 +66,16 @@ def begin(
 
     lowest = each(cones.smallest_eigenvalue, G)
     if guess.Y is None:
-        relaxation = each(lambda *stack: _cold_shift(problem, *stack), G, lowest, G_units)
+        relaxation = each(lambda *stack: _cold_shift(problem, sunk, *stack), G, lowest, G_units)
     else:
         relaxation = each(_warm_shift, G, lowest, G_units)
     if problem.box.sides:  # bounds hold at every iterate: a function may be undefined beyond them
         relaxation = (*relaxation[:-1], jnp.zeros_like(relaxation[-1]))
     t = 1.0 * (cones.largest(relaxation) > 0)
-    again = (number > 0) & (not problem.is_linear)
+    again = (number > sunk) & (not problem.is_linear)
     attempt = Attempt(
         number=number,
+        sunk=sunk,
         warm=jnp.array(guess.Y is not None),
         f_unit=f_unit,
         G_units=G_units,
@@ -79,7 +85,7 @@ def begin(
         ),
         damping=each(lambda w, unit: again * (w > 0) * _DAMPING / unit, relaxation, G_units),
         h_units=_nonzero(h_units),
-        mu=_first_mu(problem, f_unit),
+        mu=_first_mu(problem, f_unit) * _BUOYANCY**sunk,
         fun=fun,
     )
     shift, z = attempt.shift(t), jnp.zeros(problem.p) if guess.z is None else guess.z
@@ -105,8 +111,8 @@ def _first_mu(problem: FlatProblem, f_unit: Array) -> Array:
     return f_unit / blocks * jnp.clip((problem.m - absent) / blocks, 1, _MU)
 
 
-def _cold_shift(problem: FlatProblem, G: Array, lowest: Array, unit: Array) -> Array:
-    factor = _ROOM if G.shape[-1] > 1 else _SCALAR_ROOM
+def _cold_shift(problem: FlatProblem, sunk: Array, G: Array, lowest: Array, unit: Array) -> Array:
+    factor = jnp.where(sunk > 0, _TIGHT_ROOM, _ROOM if G.shape[-1] > 1 else _SCALAR_ROOM)
     room = _LINEAR * unit if problem.is_linear else factor * jnp.maximum(-lowest, 0.1 * unit)
     interior = lowest > jnp.maximum(_INTERIOR * jnp.minimum(unit, 1), 1e-14 * _size(G))
     return jnp.where(interior, 0, room - lowest)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.memory import Measures, Memory, Progress, variable_sizes
+from mtnsdp_jax.methods.adaptive.memory import RUNAWAY, Measures, Memory, Progress, variable_sizes
 from mtnsdp_jax.methods.base import Grade, Iterate, Report
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
@@ -20,6 +20,10 @@ _LOOSEST = 100.0
 _CENTRED = 10.0  # times tol: the off-centre measure that makes x and Y as good as f
 _POLISH = 3  # further steps that may be spent on reaching it
 _UNBOUNDED = 1e13  # the fall of f, over its unit
+_SUNK, _MOST_SUNK = (
+    1e3,
+    3,
+)  # the fall that ends an attempt while G is shifted, so many times at most
 _CERTAIN, _LIKELY = 1e-8, 1e-3  # Farkas ratios that end an attempt, and that explain a stall
 _PATIENCE, _PATIENCE_NEAR = 15, 5  # steps without progress
 _PROGRESS = 0.9
@@ -125,7 +129,16 @@ def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
     give_up = stuck & (near | (attempt.number >= restarts) | (final & ~attempt.warm))
     infeasible = (grade == Grade.INFEASIBLE) & (progress.farkas < _LIKELY)
     iterate = iterate.ended(give_up, jnp.where(infeasible, Status.INFEASIBLE, Status.STALLED))
-    return iterate._replace(memory=memory._replace(progress=progress._replace(restart=stuck)))
+    adrift = is_sinking(problem, iterate) | ((memory.t > 0) & (memory.outcome.climb > RUNAWAY))
+    restart = stuck | (adrift & (attempt.number < restarts))
+    return iterate._replace(memory=memory._replace(progress=progress._replace(restart=restart)))
+
+
+def is_sinking(problem: FlatProblem, iterate: Iterate) -> Array:
+    """Whether f seems unbounded only because G is shifted. For an affine G that cannot be."""
+    attempt = iterate.memory.attempt
+    fallen = iterate.report.fun < attempt.fun - _SUNK * attempt.f_unit
+    return fallen & (iterate.memory.t > 0) & (attempt.sunk < _MOST_SUNK) & problem.G_is_curved
 
 
 def _progress(problem: FlatProblem, iterate: Iterate) -> Progress:
