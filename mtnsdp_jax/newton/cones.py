@@ -17,9 +17,11 @@ Blocks = tuple[Array, ...]
 
 # Up to this order, a fused loop multiplies a stack faster than one library call a block.
 TINY = 4
-# Above this order, Lanczos steps find an extreme eigenvalue faster than a decomposition.
-LANCZOS_ORDER = 48
+# Above this order, or this many rows in a stack, Lanczos steps find an extreme eigenvalue faster
+# than a decomposition.
+_LANCZOS_ORDER, _LANCZOS_ROWS = 24, 96
 _LANCZOS_STEPS = 16
+_LARGE = 48
 
 
 def each(function: Callable[..., Any], *stacks: Iterable[Any]) -> tuple[Any, ...]:
@@ -67,7 +69,7 @@ def symmetrise(A: Array) -> Array:
 
 
 def diagonal(A: Array) -> Array:
-    if A.shape[-1] > LANCZOS_ORDER:
+    if A.shape[-1] > _LARGE:
         return jnp.diagonal(A, axis1=-2, axis2=-1)
     return jnp.sum(A * identity(A), axis=-1)  # fuses with its neighbours, which a gather does not
 
@@ -143,7 +145,7 @@ def smallest_eigenvalue(A: Array) -> Array:
 
 def is_estimated(count: int, order: int) -> bool:
     """Whether `lowest_of_stacks` is only an estimate for a stack of this shape."""
-    return order > LANCZOS_ORDER or (order > 2 and count * order > 2 * LANCZOS_ORDER)
+    return order > _LANCZOS_ORDER or (order > 2 and count * order > _LANCZOS_ROWS)
 
 
 def lowest_of_stacks(A: Array) -> Array:

@@ -29,8 +29,8 @@ class Chunking:
     size: int
     devices: int = 1
 
-    def map(self, function: Callable[[Array], Any], count: int) -> Any:
-        """Apply a function to vectors of item numbers, and join its results on their first axis.
+    def map(self, function: Callable[[Array], Any], count: int, axis: int = 0) -> Any:
+        """Apply a function to vectors of item numbers, and join its results along an axis.
 
         The numbers may be padded with repeats of the last one.
         """
@@ -44,7 +44,12 @@ class Chunking:
         results = lax.map(function, jnp.minimum(numbers, count - 1))
         if self.devices > 1:
             results = lax.all_gather(results, AXIS, tiled=True)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)
+
+        def join(chunks: Array) -> Array:
+            joined = lax.collapse(jnp.moveaxis(chunks, 0, axis), axis, axis + 2)
+            return lax.slice_in_dim(joined, 0, count, axis=axis)
+
+        return jax.tree.map(join, results)
 
 
 @jax.tree_util.register_dataclass

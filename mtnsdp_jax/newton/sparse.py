@@ -107,13 +107,13 @@ class SparseJacobian(NamedTuple):
         strips = [self._strip(self.plan.buckets[: j + 1], *factors) for j in range(count)]
         return jnp.block(
             [
-                [strips[j][i] if i <= j else strips[i][j].mT for i in range(count)]
-                for j in range(count)
+                [strips[j][i] if i <= j else strips[i][j].mT for j in range(count)]
+                for i in range(count)
             ]
         )
 
     def _strip(self, buckets: tuple[Bucket, ...], A: Array, B: Array | None) -> list[Array]:
-        """The Schur matrix between the last bucket's variables and those of each bucket."""
+        """The Schur matrix's columns for the last bucket, in the rows of each bucket."""
         plan, own = self.plan, buckets[-1]
         p, q = plan.p[:, : own.entries], plan.q[:, : own.entries]
         of_block = plan.blocks[..., None]
@@ -126,14 +126,21 @@ class SparseJacobian(NamedTuple):
         ) -> list[Array]:
             p, q, rows = rest
             image = _image(A, B, support, G, p, q, own.in_full)
-            return [jnp.sum(image[entry] * half[..., None], axis=1).T for entry, half in rows]
+            return [_weighted_sum(image, entry, half) for entry, half in rows]
 
         def chunk(chosen: Array) -> list[Array]:
             G = self.values[of_block[..., None], own.slots[:, chosen]]
-            parts = jax.vmap(in_block)(A, B, own.support[:, chosen], G, p, q, rows)
-            return [part.swapaxes(0, 1) for part in parts]
+            return jax.vmap(in_block)(A, B, own.support[:, chosen], G, p, q, rows)
 
-        return [part.swapaxes(0, 1) for part in own.chunking.map(chunk, own.support.shape[1])]
+        return own.chunking.map(chunk, own.support.shape[1], axis=2)
+
+
+def _weighted_sum(image: Array, entry: Array, weights: Array) -> Array:
+    """For each row of `entry`, the sum of those rows of the image."""
+    if entry.shape[1] <= cones.TINY:
+        return cones.add(image[e] * w[:, None] for e, w in zip(entry.T, weights.T, strict=True))
+    stored = lax.optimization_barrier(image)  # or XLA computes a row anew at each use
+    return jnp.einsum("ik,ikj->ij", weights, stored[entry])
 
 
 def _image(
@@ -152,8 +159,6 @@ def _image(
     def at(p: Array, q: Array) -> Array:
         if in_full:
             return product[:, p * len(A) + q].T
-        if size > 2:  # XLA stores a reduction, but would compute a written-out sum at each use
-            return jnp.sum(left[:, p] * right[:, q], axis=0)
         return cones.add(left[i][p] * right[i][q] for i in range(size))
 
     return 2 * at(p, q) if B is None else at(p, q) + at(q, p)

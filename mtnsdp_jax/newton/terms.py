@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 class Entries(NamedTuple):
@@ -65,7 +65,10 @@ def assemble(terms: Sequence[Term], n: int) -> Array:
             total += term
     flat = total.ravel()  # one index an entry is cheaper to form than a pair
     for rows, columns, values in scattered:
-        places = jnp.where(columns < n, rows.astype(int) * n + columns, n * n)
+        index = jnp.int32 if 2 * n * n < 2**31 else jnp.int64
+        rows, columns = rows.astype(index), columns.astype(index)
+        places = rows * n + jnp.where(columns < n, columns, n * n)
+        places, values = lax.optimization_barrier((places, values))  # flattened, they cost more
         flat = flat.at[places].add(values, mode="drop", wrap_negative_indices=False)
     return flat.reshape(n, n)
 

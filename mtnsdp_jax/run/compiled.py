@@ -24,10 +24,13 @@ _KEPT = 32  # compiled solvers; each holds some tens of megabytes
 
 
 # The loop is hundreds of small kernels. On a CPU these options halve the time to compile them: the
-# older emitters, one kernel for each reduction, and the matrix library for products alone.
+# older emitters, one kernel for each reduction, and the matrix library for products alone. Without
+# the last pass named, an optimisation barrier also stops fusion.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,while-loop-invariant-code-motion,cse_barrier_expander"
+    ),
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
@@ -39,7 +42,7 @@ def _compiler_options() -> dict[str, Any]:
         return {}
     known: dict[str, Any] = {}
     with jax.core.eval_context():
-        probe = jax.jit(lambda x: x).lower(0.0)
+        probe = jax.jit(jax.lax.optimization_barrier).lower(0.0)
     for name, value in _CPU_OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             probe.compile({name: value})  # type: ignore[dict-item]
