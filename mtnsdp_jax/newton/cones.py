@@ -21,7 +21,7 @@ TINY = 4
 # than a decomposition.
 _LANCZOS_ORDER, _LANCZOS_ROWS = 24, 96
 _LANCZOS_STEPS = 16
-_LARGE = 48
+_LARGE = 48  # above this order, gathering a diagonal beats a masked sum
 
 
 def each(function: Callable[..., Any], *stacks: Iterable[Any]) -> tuple[Any, ...]:

@@ -65,12 +65,13 @@ def correct(
         k, best, plain_slope = carry
         mehrotra = (k == 1) & ~target.final
         source = choose(mehrotra, target.tangent, best.delta)
-        trusted = (jnp.minimum(target.primal, target.dual) >= _TRUSTED) | problem.is_linear
+        trusted = jnp.minimum(target.primal, target.dual) >= _TRUSTED
         weight = jnp.where(
             mehrotra,
             jnp.where(trusted, 1, target.primal * target.dual),
             jnp.minimum(1, best.primal) * jnp.minimum(1, best.dual),
         )
+        weight = jnp.where(problem.is_linear, 1, weight)  # the term is then the only one left out
         second = each(lambda s, dG, dY: s.second_order(dG, dY), system.scalings, source.G, source.Y)
         C = each(lambda C, second: C - weight * second, system.centering_target(mu), second)
         C, r_p, shift = jax.tree.map(lambda part: ~local.stabilised.settle * part, (C, local.h, D))
