@@ -61,11 +61,13 @@ def _along(x, gradient):
 
 
 def _like(side, x):
-    if isinstance(x, jax.Array) or np.isscalar(side):
-        return [np.asarray(side, float)] * len(jax.tree.leaves(x))
-    return [
-        np.asarray(np.inf if s is None else s) for s in jax.tree.structure(x).flatten_up_to(side)
-    ]
+    """The bound on each leaf of x."""
+    if side is None or isinstance(x, jax.Array) or np.isscalar(side):
+        return [np.asarray(np.inf if side is None else side, float)] * len(jax.tree.leaves(x))
+    pairs = (
+        [(side.get(k), x[k]) for k in sorted(x)] if type(x) is dict else zip(side, x, strict=True)
+    )
+    return [limit for pair in pairs for limit in _like(*pair)]
 
 
 def _size(tree):

@@ -45,6 +45,7 @@ CASES = {
     "one bound": ({"bounds": 0}, ValueError, r"pair \(lower, upper\)"),
     "bound shape": ({"bounds": (np.zeros(3), None)}, ValueError, r"bounds\[0\] has shape \(3,\)"),
     "bound tree": ({"bounds": (None, {"a": 1})}, ValueError, r"bounds\[1\] must be"),
+    "bound key": ({"x0": {"a": 1.0}, "bounds": ({"b": 0}, None)}, ValueError, r"keys \['b'\]"),
     "crossed bounds": ({"bounds": ([0, 1], [1, 0])}, ValueError, r"bounds on x0\[1\]"),
     "NaN bound": ({"bounds": (np.nan, 1)}, ValueError, "lower is nan"),
     "direction": ({"direction": "aho"}, ValueError, "Unknown direction 'aho'.*'hkm_dual'"),

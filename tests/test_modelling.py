@@ -48,6 +48,15 @@ SOLVED = {
     "infinite bounds": ({"bounds": ([-np.inf, -0.5], np.inf)}, -0.5 - np.sqrt(0.75)),
     "huge bounds": ({"bounds": ([-np.inf, -0.5], 1e20)}, -0.5 - np.sqrt(0.75)),
     "equal bounds": ({"bounds": ([-np.inf, 0.6], [np.inf, 0.6])}, -0.2),
+    "bounds on some keys": (
+        {
+            "f": lambda x: x["a"] + x["more"]["b"],
+            "x0": {"a": 0.1, "more": {"b": 0.2, "unused": 0.0}},
+            "G": lambda x: disc(jnp.array([x["a"], x["more"]["b"]])),
+            "bounds": ({"more": {"b": -0.5}}, {}),
+        },
+        -0.5 - np.sqrt(0.75),
+    ),
     "far outside": ({"x0": [300, -400]}, -ROOT2),
     "on the boundary": ({"x0": [1, 0]}, -ROOT2),
     "integer start": ({"x0": [0, 0]}, -ROOT2),
@@ -71,7 +80,7 @@ def check(case, **options):
     solution = solve(**model, **options)
     assert solution.status == Status.SOLVED, solution
     assert solution.fun == pytest.approx(value, rel=1e-7, abs=1e-6)
-    assert solution.x.dtype == np.float64
+    assert all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(solution.x))
     model.pop("x0", None)
     assert kkt_error(solution, **model) < 1e-6
 

@@ -39,7 +39,12 @@ def _read_side(side: Any, layout: Layout, name: str, absent: float) -> Side:
 
     def spread(value: Any, subtree: Any) -> None:
         numbers = jax.tree.leaves(subtree)
-        if type(value) in (list, tuple) and type(subtree) in (list, tuple):
+        if type(value) is dict:
+            if not isinstance(subtree, dict) or value.keys() - subtree.keys():
+                raise ValueError(f"it has the keys {list(value)}, not all of which x0 has there")
+            for key in subtree:  # one that is left out has no bound
+                jax.tree.map(spread, value.get(key), subtree[key], is_leaf=_is_bound)
+        elif type(value) in (list, tuple) and type(subtree) in (list, tuple):
             values.update(zip(numbers, value, strict=True))  # a number for each leaf
         else:
             values.update(dict.fromkeys(numbers, value))
@@ -57,10 +62,10 @@ def _read_side(side: Any, layout: Layout, name: str, absent: float) -> Side:
 
 
 def _is_bound(node: Any) -> bool:
-    """Whether a node is the bound of one variable. In a list of numbers, None is no bound."""
+    """Whether `spread` reads a node whole. In a list of numbers, None is no bound."""
     if type(node) in (list, tuple):
         node = [0 if item is None else item for item in node]
-    return node is None or is_variable(node)
+    return node is None or type(node) is dict or is_variable(node)
 
 
 def _read_leaf(value: Any, leaf: Leaf, name: str, absent: float) -> Any:

@@ -77,6 +77,21 @@ def test_an_exponential_G_cannot_carry_a_linear_f_away(order, start):
     np.testing.assert_allclose(solution.x, np.log(order * w**2), atol=1e-6)
 
 
+@pytest.mark.parametrize("spread", [0.6, 0.65])
+def test_slow_gains_near_a_kkt_point_are_no_stall(spread):
+    # The E-optimal design for a polynomial has the value 1 / ‖c‖², where c holds the coefficients
+    # of the Chebyshev polynomial. The way there crosses a plateau with gradients below 1e-5.
+    def G(x):
+        V = jnp.vander(x["points"], 7)
+        information = V.T @ (x["weights"][:, None] * V)
+        return information - x["least"] * jnp.eye(7), x["weights"], 1 - x["points"] ** 2
+
+    x0 = {"points": spread * np.linspace(-1, 1, 7), "weights": np.full(7, 1 / 7), "least": 0}
+    solution = nsdp.solve(lambda x: -x["least"], x0, G, lambda x: x["weights"].sum() - 1)
+    assert solution.success
+    assert -solution.fun == pytest.approx(1 / (32**2 + 48**2 + 18**2 + 1), rel=1e-4)
+
+
 def test_a_derivative_that_is_nan_everywhere_is_reported():
     solution = nsdp.solve(lambda x: jnp.sqrt(0 * x[0]) + x @ x, [1.0, 2.0])
     assert solution.status == nsdp.Status.NONFINITE

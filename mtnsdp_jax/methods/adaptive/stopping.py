@@ -20,13 +20,11 @@ _LOOSEST = 100.0
 _CENTRED = 10.0  # times tol: the off-centre measure that makes x and Y as good as f
 _POLISH = 3  # further steps that may be spent on reaching it
 _UNBOUNDED = 1e13  # the fall of f, over its unit
-_SUNK, _MOST_SUNK = (
-    1e3,
-    3,
-)  # the fall that ends an attempt while G is shifted, so many times at most
+_SUNK, _MOST_SUNK = 1e3, 3  # the fall that ends a shifted attempt, so many times at most
 _CERTAIN, _LIKELY = 1e-8, 1e-3  # Farkas ratios that end an attempt, and that explain a stall
 _PATIENCE, _PATIENCE_NEAR = 15, 5  # steps without progress
 _PROGRESS = 0.9
+_GAIN = 1e-6  # the least relative fall in merit that is progress
 
 
 def measure(
@@ -77,16 +75,7 @@ def measure(
     off_centre /= gap_scale
     return (
         Report(fun, stationarity, feasibility, complementarity, kkt),
-        Measures(
-            values,
-            from_f,
-            r_d,
-            gap_scale,
-            terms,
-            shift,
-            off_centre,
-            farkas,
-        ),
+        Measures(values, from_f, r_d, gap_scale, terms, shift, off_centre, farkas),
     )
 
 
@@ -148,7 +137,9 @@ def _progress(problem: FlatProblem, iterate: Iterate) -> Progress:
     advanced = report.kkt < _PROGRESS * old.kkt
     advanced |= ~feasible & (report.feasibility < _PROGRESS * old.feasibility)
     if not problem.is_linear:  # a nonconvex descent need not lower any residual for a long while
-        gained = outcome.gain > jnp.maximum(1e-6 * memory.measures.gap_scale, 1e-2 * iterate.mu)
+        # Near a KKT point a stall ends the run, so there any gain above the tolerance counts.
+        least = jnp.where(iterate.best.grade <= Grade.NEAR, jnp.minimum(iterate.tol, _GAIN), _GAIN)
+        gained = outcome.gain > jnp.maximum(least * memory.measures.gap_scale, 1e-2 * iterate.mu)
         advanced |= gained & (feasible | ((memory.t > 0) & (outcome.dt == 0)))
     return old._replace(
         idle=jnp.where(advanced, 0, old.idle + 1),
