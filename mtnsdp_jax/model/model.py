@@ -1,5 +1,6 @@
 """Reading a problem: its fixed form (`Model`), which is compiled, and its numbers (`Data`)."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -97,9 +98,12 @@ def read_model(
     has_args = args_tree != jax.tree.structure(None)
 
     def read(name: str, function: Function | None) -> tuple[Program, Constants, Any]:
+        if function is None:
+            return _absent(tuple(shapes), tuple(x))
+
         def flat(args: list[Any], x: list[Any]) -> Any:
             inputs = variables.tree.unflatten(x), args_tree.unflatten(args)
-            return None if function is None else _call(name, function, *inputs[: 1 + has_args])
+            return _call(name, function, *inputs[: 1 + has_args])
 
         return trace(flat, shapes, x)
 
@@ -114,6 +118,12 @@ def read_model(
     programs = f_program, G_program, h_program, tuple(program for program, _ in scalings)
     captured = Captured(f_constants, G_constants, h_constants, tuple(c for _, c in scalings))
     return Model(variables, blocks, equalities, *programs), captured
+
+
+@functools.lru_cache(maxsize=32)
+def _absent(*inputs: Any) -> tuple[Program, Constants, Any]:
+    """The program of a function that was not given. Even this one takes a while to trace."""
+    return trace(lambda *_: None, *inputs)
 
 
 def _call(name: str, function: Function, *inputs: Any) -> Any:

@@ -12,15 +12,15 @@ from threadpoolctl import ThreadpoolController
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 
-_LARGE = 600
+_LARGE = 600  # the order from which threads pay
 _lock = threading.Lock()
-_limits: list[Any] = []  # one entry a run in progress; the first holds the limit to undo
+_counts: list[list[int]] = []  # one entry a run in progress; the first holds the counts to restore
 
 
 @functools.cache
-def _blas() -> Any:
+def _libraries() -> list[Any]:
     importlib.import_module("scipy.linalg")  # loads the OpenBLAS whose LAPACK JAX calls
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
@@ -36,10 +36,12 @@ def lapack_threads(model: Model, data: Data) -> Iterator[None]:
         yield
         return
     with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
+        _counts.append([library.get_num_threads() for library in _libraries()])
+        for library in _libraries():
+            library.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            for library, count in zip(_libraries(), _counts.pop(), strict=True):
+                library.set_num_threads(count)

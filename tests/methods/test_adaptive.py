@@ -92,6 +92,32 @@ def test_slow_gains_near_a_kkt_point_are_no_stall(spread):
     assert -solution.fun == pytest.approx(1 / (32**2 + 48**2 + 18**2 + 1), rel=1e-4)
 
 
+def solve_lmi(c, A, constant):
+    f, G = lambda x, a: a[0] @ x, lambda x, a: jnp.tensordot(x, a[1], 1) + a[2]
+    return nsdp.solve(f, np.zeros(len(c)), G, args=(c, A, constant))
+
+
+@given(seeds, st.sampled_from([6, 11, 12]))
+def test_an_lmi_with_a_planted_ray_is_unbounded(seed, rank):
+    random = np.random.default_rng(seed)
+    (c, ray, inside), V = random.normal(size=(3, 6)), random.normal(size=(12, rank))
+    A = random.normal(size=(6, 12, 12))
+    A += A.mT
+    A += np.multiply.outer(ray, V @ V.T - np.tensordot(ray, A, 1)) / (ray @ ray)  # ray · A = V Vᵀ
+    c -= (c @ ray + 1) * ray / (ray @ ray)  # c · ray = −1
+    assert solve_lmi(c, A, np.eye(12) - np.tensordot(inside, A, 1)).status == nsdp.Status.UNBOUNDED
+
+
+@given(seeds, st.sampled_from([6, 11, 12]))
+def test_an_lmi_with_a_planted_certificate_is_infeasible(seed, rank):
+    random = np.random.default_rng(seed)
+    A, V = random.normal(size=(7, 12, 12)), random.normal(size=(12, rank))
+    A, Y = A + A.mT, V @ V.T / np.linalg.norm(V @ V.T)
+    A -= np.multiply.outer(np.tensordot(A, Y), Y)
+    solution = solve_lmi(random.normal(size=6), A[:6], A[6] - Y)  # ⟨G(x), Y⟩ = −1 for every x
+    assert solution.status == nsdp.Status.INFEASIBLE
+
+
 def test_a_derivative_that_is_nan_everywhere_is_reported():
     solution = nsdp.solve(lambda x: jnp.sqrt(0 * x[0]) + x @ x, [1.0, 2.0])
     assert solution.status == nsdp.Status.NONFINITE

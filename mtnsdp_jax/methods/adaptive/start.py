@@ -33,6 +33,7 @@ _DAMPING = 0.5
 # A G that levels off, as exp does, may leave f unbounded once it is shifted. The next attempt then
 # keeps x0, with less room and a mu so many times larger.
 _TIGHT_ROOM, _BUOYANCY = 0.3, 30.0
+_LINEAR_BUOYANCY = 1e4  # G must become feasible before Y finds that it cannot
 
 
 def first_guess(problem: FlatProblem, guess: Guess) -> Guess:
@@ -73,6 +74,7 @@ def begin(
         relaxation = (*relaxation[:-1], jnp.zeros_like(relaxation[-1]))
     t = 1.0 * (cones.largest(relaxation) > 0)
     again = (number > sunk) & (not problem.is_linear)
+    buoyancy = _LINEAR_BUOYANCY if problem.is_linear else _BUOYANCY
     attempt = Attempt(
         number=number,
         sunk=sunk,
@@ -85,7 +87,7 @@ def begin(
         ),
         damping=each(lambda w, unit: again * (w > 0) * _DAMPING / unit, relaxation, G_units),
         h_units=_nonzero(h_units),
-        mu=_first_mu(problem, f_unit) * _BUOYANCY**sunk,
+        mu=_first_mu(problem, f_unit) * buoyancy**sunk,
         fun=fun,
     )
     shift, z = attempt.shift(t), jnp.zeros(problem.p) if guess.z is None else guess.z

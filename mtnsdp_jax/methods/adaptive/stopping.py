@@ -19,7 +19,7 @@ _LOOSEST = 100.0
 
 _CENTRED = 10.0  # times tol: the off-centre measure that makes x and Y as good as f
 _POLISH = 3  # further steps that may be spent on reaching it
-_UNBOUNDED = 1e13  # the fall of f, over its unit
+_UNBOUNDED, _RAY = 1e13, 1e8  # the falls of f, over its unit, that end a run and explain a stall
 _SUNK, _MOST_SUNK = 1e3, 3  # the fall that ends a shifted attempt, so many times at most
 _CERTAIN, _LIKELY = 1e-8, 1e-3  # Farkas ratios that end an attempt, and that explain a stall
 _PATIENCE, _PATIENCE_NEAR = 15, 5  # steps without progress
@@ -113,21 +113,36 @@ def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
     patience = jnp.where(near, _PATIENCE_NEAR, _PATIENCE * (1 + problem.is_linear))
     certain = (report.feasibility > tol) & (measures.farkas < _CERTAIN)
     stuck = certain | (progress.idle > patience) | ~jnp.isfinite(report.kkt + memory.outcome.length)
-    # Another start can help only if the verdict is local, or if the start was a warm one.
-    final = (certain & (problem.constraint_degree <= 1)) | problem.is_linear
+    # Another start can help only if the verdict is local, or if the start was a warm or small one.
+    sinking = is_sinking(problem, iterate)
+    final = (certain & (problem.constraint_degree <= 1)) | (problem.is_linear & ~sinking)
     give_up = stuck & (near | (attempt.number >= restarts) | (final & ~attempt.warm))
-    infeasible = (grade == Grade.INFEASIBLE) & (progress.farkas < _LIKELY)
-    iterate = iterate.ended(give_up, jnp.where(infeasible, Status.INFEASIBLE, Status.STALLED))
-    adrift = is_sinking(problem, iterate) | ((memory.t > 0) & (memory.outcome.climb > RUNAWAY))
+    iterate = iterate.ended(give_up, _explain_stall(problem, iterate, progress))
+    adrift = (sinking & problem.G_is_curved) | ((memory.t > 0) & (memory.outcome.climb > RUNAWAY))
     restart = stuck | (adrift & (attempt.number < restarts))
     return iterate._replace(memory=memory._replace(progress=progress._replace(restart=restart)))
 
 
 def is_sinking(problem: FlatProblem, iterate: Iterate) -> Array:
-    """Whether f seems unbounded only because G is shifted. For an affine G that cannot be."""
+    """Whether f has fallen far while G is still shifted, so that a larger mu would help.
+
+    A curved G may be unbounded only through its shift. A linear problem jams on its way out.
+    """
     attempt = iterate.memory.attempt
     fallen = iterate.report.fun < attempt.fun - _SUNK * attempt.f_unit
-    return fallen & (iterate.memory.t > 0) & (attempt.sunk < _MOST_SUNK) & problem.G_is_curved
+    shifted = (iterate.memory.t > 0) & (attempt.sunk < _MOST_SUNK)
+    return fallen & shifted & (problem.G_is_curved or problem.is_linear)
+
+
+def _explain_stall(problem: FlatProblem, iterate: Iterate, progress: Progress) -> Array:
+    """The status of a run that can go no further, from evidence too weak to have ended it."""
+    best, attempt = iterate.best, iterate.memory.attempt
+    infeasible = (best.grade == Grade.INFEASIBLE) & (progress.farkas < _LIKELY)
+    # Far along a ray, rounding hides G's small eigenvalues before f has fallen by _UNBOUNDED.
+    fallen = best.report.fun < attempt.fun - _RAY * attempt.f_unit
+    on_ray = fallen & (best.grade == Grade.FEASIBLE) & (best.report.stationarity > _LIKELY)
+    status = jnp.where(on_ray & problem.is_linear, Status.UNBOUNDED, Status.STALLED)
+    return jnp.where(infeasible, Status.INFEASIBLE, status)
 
 
 def _progress(problem: FlatProblem, iterate: Iterate) -> Progress:
