@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
+from jax.scipy.linalg import cho_solve
 
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton import cones, lu
 from mtnsdp_jax.newton.arrow import ArrowMatrix
 from mtnsdp_jax.newton.system import Factorisation
 
@@ -44,8 +44,7 @@ class DenseMatrix(NamedTuple):
     def solver(self, factors: Any, diagonal: Array) -> Solve:
         if self.symmetric:
             return functools.partial(cho_solve, (factors.reshape(self.array.shape).T, True))
-        factors = lu_factor(self.array + jnp.diag(diagonal))
-        return lambda b: lu_solve(factors, b)
+        return lu.solver(self.array + jnp.diag(diagonal))
 
 
 Matrix = DenseMatrix | ArrowMatrix

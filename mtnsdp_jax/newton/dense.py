@@ -31,11 +31,11 @@ class DenseJacobian(NamedTuple):
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
         left, right, pack, unpack = frame(self.array, scaling)
-        rows = left.reshape(-1, n)
+        rows = right.reshape(-1, n)
         return Operator(
-            lambda dx: unpack((rows @ dx).reshape(left.shape[:2])),
+            lambda dx: unpack((rows @ dx).reshape(right.shape[:2])),
             lambda C: pack(C).ravel() @ rows,
-            Gram(rows) if self.array.shape[-1] == 1 else rows.T @ right.reshape(-1, n),
+            Gram(rows) if self.array.shape[-1] == 1 else left.reshape(-1, n).T @ rows,
         )
 
 
@@ -58,8 +58,8 @@ class Framed(NamedTuple):
 
     left: Array
     right: Array
-    pack: Callable[[Array], Array]  # a stack C to the c with leftᵀ c = JG* (Rᵀ C R)
-    unpack: Callable[[Array], Array]  # left dx to the stack R (JG dx) Rᵀ
+    pack: Callable[[Array], Array]  # a stack C to the c with rightᵀ c = JG* (Rᵀ C R)
+    unpack: Callable[[Array], Array]  # right dx to the stack R (JG dx) Rᵀ
 
 
 def frame(derivatives: Array, scaling: Scaling) -> Framed:
@@ -72,17 +72,20 @@ def frame(derivatives: Array, scaling: Scaling) -> Framed:
     position[p, q] = position[q, p] = np.arange(p.size)
 
     def entries(T: Array, p: np.ndarray, q: np.ndarray) -> Array:
-        return T.reshape(count, order * order, *T.shape[3:])[:, p * order + q]
+        return T.reshape(count, -1, *T.shape[3:])[:, p * order + q]
 
     if scaling.spectrum is not None:
         weights = jnp.sqrt(twice * entries(scaling.omega, p, q))
         left = right = _triangles(scaling.R, half) * weights[..., None]
     else:
-        framed = _times_rows(scaling.R, half)  # (k, q, p, i)
-        shared = (framed * scaling.share.mT[..., None]).reshape(count, order, -1)
-        image = cones.matmul(scaling.Y, shared).reshape(framed.shape)
-        weights, left = jnp.ones(p.size), entries(framed, p, q)
-        right = twice[:, None] * (entries(image, p, q) + entries(image, q, p))
+        # B_ij = 2 ⟨F_i Y, F_j ∘ share⟩ for F = R G Rᵀ, and one tall product gives both F and Y F.
+        tall = jnp.concatenate([scaling.R, cones.matmul(scaling.Y, scaling.R)], axis=1)
+        both = _times_rows(tall, half)  # (k, q, p, i)
+
+        def shared(p: np.ndarray, q: np.ndarray) -> Array:
+            return (twice * entries(scaling.share, p, q))[..., None] * entries(both, order + q, p)
+
+        weights, right, left = jnp.ones(p.size), entries(both, p, q), shared(p, q) + shared(q, p)
     return Framed(
         left,
         right,

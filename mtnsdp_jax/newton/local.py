@@ -29,10 +29,10 @@ class LocalJacobian(NamedTuple):
 
         def apply(dx: Array) -> Array:
             local = dx.at[self.variables].get(mode="fill", fill_value=0)
-            return framed.unpack(jnp.sum(framed.left * local[:, None], axis=2))
+            return framed.unpack(jnp.sum(framed.right * local[:, None], axis=2))
 
         def adjoint(C: Array) -> Array:
-            return self._collect(jnp.sum(framed.left * framed.pack(C)[..., None], axis=1), n)
+            return self._collect(jnp.sum(framed.right * framed.pack(C)[..., None], axis=1), n)
 
         return Operator(apply, adjoint, Patches(framed.left.mT @ framed.right, self.variables))
 

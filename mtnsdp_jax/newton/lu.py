@@ -1,8 +1,10 @@
 """The bordered Newton matrix factorised as it stands, whatever its inertia."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
@@ -10,6 +12,14 @@ from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 # Redundant equalities make the matrix singular. This much on the dual diagonal, relative to its
 # Schur complement, mends that; one refinement then removes the error that it brings.
 _DUAL_REGULARISATION = 1e-12
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """JAX's `lu_solve` would rebuild the permutation at each call, in a slow loop."""
+    factors, _, order = lax.linalg.lu(matrix)
+    return lambda b: solve_triangular(
+        factors, solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
+    )
 
 
 def factorise(system: NewtonSystem) -> Factorisation:
@@ -20,10 +30,10 @@ def factorise(system: NewtonSystem) -> Factorisation:
     unused = (size == 0) & jnp.all(Jh == 0, axis=0)
     complement = jnp.sum(Jh**2, axis=1) / jnp.where(jnp.max(size) > 0, jnp.max(size), 1)
     dual = jnp.where(complement > 0, _DUAL_REGULARISATION * complement, 1.0)
-    factors = lu_factor(jnp.block([[K + jnp.diag(unused * 1.0), Jh.T], [Jh, -jnp.diag(dual)]]))
+    bordered = solver(jnp.block([[K + jnp.diag(unused * 1.0), Jh.T], [Jh, -jnp.diag(dual)]]))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
-        dx, dz = jnp.split(lu_solve(factors, jnp.concatenate([a, b])), [a.size])
+        dx, dz = jnp.split(bordered(jnp.concatenate([a, b])), [a.size])
         return jnp.where(unused & (a != 0), jnp.nan, dx), dz
 
     return Factorisation(solve, 0.0, 0.0)
