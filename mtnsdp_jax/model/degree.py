@@ -18,6 +18,7 @@ _LINEAR = frozenset(
 _MULTILINEAR = frozenset(
     {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 )
+_LONGEST_SCAN = 64  # steps: a degree that is still growing after so many counts as infinite
 
 
 def degrees(jaxpr: Jaxpr, inputs: Sequence[float], sizes: list[int]) -> list[float]:
@@ -35,11 +36,38 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[float], sizes: list[int]) -> list[flo
         operands = read(equation.invars)
         if equation.primitive.name == "jit":
             results = degrees(equation.params["jaxpr"].jaxpr, operands, sizes)
+        elif equation.primitive.name == "cond" and not operands[0]:  # as inside `jnp.diag`
+            branches = [degrees(b.jaxpr, operands[1:], []) for b in equation.params["branches"]]
+            results = [max(result) for result in zip(*branches, strict=True)]
+        elif equation.primitive.name == "scan" and any(operands):
+            results = _through_scan(equation, operands)
         else:
             results = [_degree(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
         sizes += [getattr(v.aval, "size", 0) for v in equation.outvars if known[v]]
     return read(jaxpr.outvars)
+
+
+def _through_scan(equation: JaxprEqn, operands: list[float]) -> list[float]:
+    """Follow the body until the carry's degrees stop growing, or the loop ends."""
+    body, length = equation.params["jaxpr"].jaxpr, equation.params["length"]
+    unknown = [math.inf] * len(equation.outvars)
+    if (len(body.invars), len(body.outvars)) != (len(operands), len(unknown)):
+        return unknown
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        """JAX's versions name these counts differently, but the stacked arrays come last in all."""
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    count, end = unstacked(equation.outvars, body.outvars), unstacked(equation.invars, body.invars)
+    constants, carry, stacked = operands[: end - count], operands[end - count : end], operands[end:]
+    for step in range(1, _LONGEST_SCAN + 1):
+        results = degrees(body, [*constants, *carry, *stacked], [])
+        grown = list(map(max, carry, results))
+        if grown == carry or step >= length:
+            return grown + results[count:]
+        carry = grown
+    return unknown
 
 
 def _degree(equation: JaxprEqn, operands: list[float]) -> float:

@@ -129,7 +129,9 @@ def is_sinking(problem: FlatProblem, iterate: Iterate) -> Array:
     A curved G may be unbounded only through its shift. A linear problem jams on its way out.
     """
     attempt = iterate.memory.attempt
-    fallen = iterate.report.fun < attempt.fun - _SUNK * attempt.f_unit
+    # A polynomial seldom levels off, and under a large shift f may fall far and yet come back.
+    depth = _UNBOUNDED if problem.G_is_curved and problem.G_is_polynomial else _SUNK
+    fallen = iterate.report.fun < attempt.fun - depth * attempt.f_unit
     shifted = (iterate.memory.t > 0) & (attempt.sunk < _MOST_SUNK)
     return fallen & shifted & (problem.G_is_curved or problem.is_linear)
 
