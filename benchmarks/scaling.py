@@ -26,20 +26,32 @@ def dense(order):
     return nsdp.problems.okuno(order, 50, 0)
 
 
+def model(build, m):
+    """The flops of a step and the bytes of a run, as docs/scaling.md gives them."""
+    if build == "channels":
+        return np.nan, np.nan
+    n, dense = (50, True) if build == "dense" else (m, False)
+    flops = 50 * m**3 + n**3 / 3 + dense * (4 * n * m**3 + n**2 * m**2)
+    return flops, 300 * m**2 + 32 * n**2 + dense * 20 * n * m**2
+
+
 def measure(build, size):
     problem = globals()[build](size)
     solution, first, seconds = warm(problem.solve, repeats=1)
     device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     peak = peak_gib() if device is None else device / 2**30
-    ratio = np.nan
-    if build == "dense":
-        ratio = seconds / (solution.newton_solves * floor(size, 50, product_rate()))
-    return solution.status, solution.newton_solves, first - seconds, seconds, peak, ratio
+    systems, rate, (flops, space) = solution.newton_solves, product_rate(), model(build, size)
+    ratio = seconds / (systems * floor(size, 50, rate)) if build == "dense" else np.nan
+    modelled = systems * flops / rate, space / 2**30
+    return solution.status, systems, first - seconds, seconds, peak, ratio, *modelled
 
 
 def main():
     print("Device:", jax.devices()[0].device_kind)
-    heading("problem", "status", "systems", "compile, s", "warm, s", "peak GiB", "over the floor")
+    heading(
+        "problem", "status", "systems", "compile, s", "warm, s", "peak GiB", "over the floor",
+        "model, s", "model, GiB",
+    )  # fmt: skip
     for case in ("diagonal", 1000), ("dense", 1000), ("channels", 200), ("channels", 2000):
         status, systems, *figures = in_new_process("benchmarks.scaling", f"measure{case}")
         row(" ".join(map(str, case)), nsdp.Status(int(status)).name, int(systems), *figures)

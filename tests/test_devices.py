@@ -1,5 +1,7 @@
 """Several devices, and several processes."""
 
+import math
+import re
 import socket
 import subprocess
 import sys
@@ -52,6 +54,14 @@ def test_each_device_holds_only_its_share_of_the_work_arrays():
 
     assert work(1) == {128}
     assert work(4) == {32}
+
+
+def test_a_step_sends_only_the_newton_matrix():
+    f, x0, G, h, args = nsdp.problems.okuno(40, 128, 0)
+    solver = nsdp.Solver(f, G, h, mesh=Mesh(np.array(jax.devices()), ("d",)))
+    text = jax.jit(solver.step).lower(jax.eval_shape(solver.init, x0, args)).as_text()
+    sent = re.findall(r"stablehlo\.(?:all_|collective_|reduce_scatter).*-> tensor<(.*)xf64>", text)
+    assert [math.prod(map(int, shape.split("x"))) for shape in sent] == [128**2]
 
 
 PROCESS = f"""
