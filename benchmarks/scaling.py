@@ -18,6 +18,11 @@ def diagonal(order):
     )
 
 
+def diagonal_with_linear_f(order):
+    """The barrier outweighs this objective until mu is small."""
+    return diagonal(order)._replace(f=jnp.sum)
+
+
 def channels(count):
     return nsdp.problems.channel_capacity(*np.random.default_rng(0).uniform(0.1, 1, (2, count)))
 
@@ -52,7 +57,8 @@ def main():
         "problem", "status", "systems", "compile, s", "warm, s", "peak GiB", "over the floor",
         "model, s", "model, GiB",
     )  # fmt: skip
-    for case in ("diagonal", 1000), ("dense", 1000), ("channels", 200), ("channels", 2000):
+    large = [(build, 1000) for build in ("diagonal", "diagonal_with_linear_f", "dense")]
+    for case in *large, ("channels", 200), ("channels", 2000):
         status, systems, *figures = in_new_process("benchmarks.scaling", f"measure{case}")
         row(" ".join(map(str, case)), nsdp.Status(int(status)).name, int(systems), *figures)
 

@@ -21,6 +21,9 @@ _CLOSING = 30.0
 _HOLD = 5.0  # after a poor step, mu is held while the decrement exceeds this many mu
 _FAR = 1.5  # a gain of this many m·mu at one mu shows that mu is too small,
 _RAISE = 3.0  # so it grows by this: a step along a curved boundary gains only a few mu
+# A long run is crawling along a boundary, which a smaller mu only makes slower. It then holds mu
+# until the decrement is below this many mu.
+_LONG_RUN, _SOLVED = 100, 0.3
 _BELOW_PRICE = 0.2
 _SHIFT_MU = 10.0  # mu keeps its first value until the shift is this far below its unit
 _SHIFT_GAP = 0.01  # for a linear problem the gap stays above this share of <shift, Y>
@@ -111,6 +114,8 @@ def _safeguard(mu: Array, iterate: Iterate, local: Local, tangent: Delta, m: int
     infeasible = ~attempt.warm * attempt.mu * jnp.minimum(1, _SHIFT_MU * memory.measures.shift)
     poor = (local.stabilised.regularisation > 0) | (outcome.length < SHORT)
     held = poor * jnp.where(outcome.decrement > _HOLD * old, old, old / 2)
+    unsolved = (memory.t == 0) & (outcome.decrement > _SOLVED * old)
+    held = jnp.where((iterate.newton_solves > _LONG_RUN) & unsolved, old, held)
     mu = cones.magnitude(mu, remaining, infeasible, held)
     far = outcome.gain_at_mu > _FAR * m * old
     return jnp.minimum(jnp.where(mu < old, mu, jnp.where(far, _RAISE * old, old)), outcome.ceiling)
