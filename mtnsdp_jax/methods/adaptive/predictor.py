@@ -25,6 +25,7 @@ _RAISE = 3.0  # so it grows by this: a step along a curved boundary gains only a
 # until the decrement is below this many mu.
 _LONG_RUN, _SOLVED = 100, 0.3
 _BELOW_PRICE = 0.2
+_CLIMB_ROWS = 100  # a larger G climbs by shorter steps, so it is judged as if it had so many rows
 _SHIFT_MU = 10.0  # mu keeps its first value until the shift is this far below its unit
 _SHIFT_GAP = 0.01  # for a linear problem the gap stays above this share of <shift, Y>
 _IN_REACH = 1.2  # t goes to zero if the boundary is this many steps away
@@ -133,5 +134,6 @@ def watch_climb(
     if problem.degree < math.inf:
         return old.climb, old.ceiling
     climb = (old.climb + growth / max(1, problem.m)) * ((rise > 0) & (growth > 0))
-    ceiling = jnp.where((climb > RUNAWAY) & (memory.t == 0), _BELOW_PRICE * rise / growth, jnp.inf)
+    runaway = climb * max(1, problem.m / _CLIMB_ROWS) > RUNAWAY
+    ceiling = jnp.where(runaway & (memory.t == 0), _BELOW_PRICE * rise / growth, jnp.inf)
     return climb, jnp.minimum(old.ceiling, ceiling)
