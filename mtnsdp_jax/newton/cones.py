@@ -44,6 +44,16 @@ def largest(values: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, (jnp.max(v, initial=0.0) for v in values), jnp.zeros(()))
 
 
+def block_sizes(A: Array) -> Array:
+    """The largest entry of each block, in magnitude."""
+    return jnp.max(jnp.abs(A), axis=(1, 2))
+
+
+def nonzero(unit: Array) -> Array:
+    """A unit to divide by: one where it was zero."""
+    return jnp.where(unit > 0, unit, 1.0)
+
+
 def all_finite(tree: Any) -> Array:
     """Whether no array of a PyTree holds NaN or infinity."""
     flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))

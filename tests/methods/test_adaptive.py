@@ -77,6 +77,25 @@ def test_an_exponential_G_cannot_carry_a_linear_f_away(order, start):
     np.testing.assert_allclose(solution.x, np.log(order * w**2), atol=1e-6)
 
 
+@pytest.mark.parametrize("start", [-3.0, 0.0])
+@pytest.mark.parametrize("bounds", [None, (-20, 8)])
+def test_a_start_where_G_is_far_flatter_than_its_violation(bounds, start):
+    # The same problem, with every other variable reversed.
+    w, signs = np.linspace(1.5, 0.5, 60), np.resize([1, -1], 60)
+    G = lambda x: jnp.diag(jnp.exp(signs * x)) - np.outer(w, w)
+    solution = nsdp.solve(lambda x: signs @ x, start * signs, G, bounds=bounds, max_steps=200)
+    assert solution.success
+    np.testing.assert_allclose(signs * solution.x, np.log(60 * w**2), atol=1e-6)
+
+
+@pytest.mark.parametrize("start", [-3.0, 1.0])
+def test_scalar_inequalities_that_level_off_are_not_called_infeasible(start):
+    least = np.linspace(20, 60, 40)
+    solution = nsdp.solve(jnp.sum, np.full(40, start), lambda x: jnp.exp(x) - least)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, np.log(least), atol=1e-6)
+
+
 @pytest.mark.parametrize("spread", [0.6, 0.65])
 def test_slow_gains_near_a_kkt_point_are_no_stall(spread):
     # The E-optimal design for a polynomial has the value 1 / ‖c‖², where c holds the coefficients

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mtnsdp_jax.methods.adaptive import interior
 from mtnsdp_jax.methods.adaptive.memory import Attempt, variable_sizes
 from mtnsdp_jax.methods.base import Guess
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton.cones import block_sizes, each, nonzero
 from mtnsdp_jax.newton.system import Point
 
 _BOUND_MARGIN = 1e-2  # as in Ipopt
@@ -56,13 +57,16 @@ def later_guess(problem: FlatProblem, x0: Array, number: Array) -> Guess:
 def begin(
     problem: FlatProblem, guess: Guess, number: Array, sunk: Array, tol: Array
 ) -> tuple[Point, Attempt, Array]:
-    """An interior point at the guess, the attempt that starts there, and its t."""
-    x, sizes = guess.x, variable_sizes(guess.x)
+    """An interior point made from the guess, the attempt that starts there, and its t."""
+    x = guess.x
+    if guess.Y is None and not problem.G_is_polynomial:
+        x = interior.seek(problem, x, _BOUND_MARGIN)  # under a shift, f can pull x where G is flat
+    sizes = variable_sizes(x)
     probe = sizes * cones.noise(x.size)
     (fun, gradient), (_, bend) = jax.jvp(jax.value_and_grad(problem.f), (x,), (probe,))
     G, slope = jax.jvp(problem.G, (x,), (probe,))
-    f_unit = _nonzero((jnp.abs(gradient) + 1e-2 * jnp.abs(bend)) @ sizes)
-    G_units = each(lambda G, dG: _nonzero(jnp.maximum(_size(G), _size(dG))), G, slope)
+    f_unit = nonzero((jnp.abs(gradient) + 1e-2 * jnp.abs(bend)) @ sizes)
+    G_units = each(lambda G, dG: nonzero(jnp.maximum(block_sizes(G), block_sizes(dG))), G, slope)
     h_units = jnp.maximum(jnp.max(jnp.abs(problem.Jh(x)), axis=1), 1e-2 * jnp.abs(problem.h(x)))
 
     lowest = each(cones.smallest_eigenvalue, G)
@@ -86,7 +90,7 @@ def begin(
             lambda G, low: again * (G.shape[-1] > 1) * _MARGIN * jnp.maximum(low, 0), G, lowest
         ),
         damping=each(lambda w, unit: again * (w > 0) * _DAMPING / unit, relaxation, G_units),
-        h_units=_nonzero(h_units),
+        h_units=nonzero(h_units),
         mu=_first_mu(problem, f_unit) * buoyancy**sunk,
         fun=fun,
     )
@@ -116,22 +120,14 @@ def _first_mu(problem: FlatProblem, f_unit: Array) -> Array:
 def _cold_shift(problem: FlatProblem, sunk: Array, G: Array, lowest: Array, unit: Array) -> Array:
     factor = jnp.where(sunk > 0, _TIGHT_ROOM, _ROOM if G.shape[-1] > 1 else _SCALAR_ROOM)
     room = _LINEAR * unit if problem.is_linear else factor * jnp.maximum(-lowest, 0.1 * unit)
-    interior = lowest > jnp.maximum(_INTERIOR * jnp.minimum(unit, 1), 1e-14 * _size(G))
-    return jnp.where(interior, 0, room - lowest)
+    inside = lowest > jnp.maximum(_INTERIOR * jnp.minimum(unit, 1), 1e-14 * block_sizes(G))
+    return jnp.where(inside, 0, room - lowest)
 
 
 def _warm_shift(G: Array, lowest: Array, unit: Array) -> Array:
-    size = jnp.maximum(_size(G), 1e-2 * unit) if G.shape[-1] > 1 else unit
+    size = jnp.maximum(block_sizes(G), 1e-2 * unit) if G.shape[-1] > 1 else unit
     return _WARM_PUSH * jnp.maximum(-lowest, 0) + _WARM_ROOM * size
 
 
 def _into_cone(Y: Array) -> Array:
     return cones.add_identity(Y, jnp.maximum(-cones.smallest_eigenvalue(Y), 0))
-
-
-def _size(A: Array) -> Array:
-    return jnp.max(jnp.abs(A), axis=(1, 2))
-
-
-def _nonzero(unit: Array) -> Array:
-    return jnp.where(unit > 0, unit, 1.0)
