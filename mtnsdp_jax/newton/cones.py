@@ -49,7 +49,7 @@ def block_sizes(A: Array) -> Array:
     return jnp.max(jnp.abs(A), axis=(1, 2))
 
 
-def nonzero(unit: Array) -> Array:
+def divisor(unit: Array) -> Array:
     """A unit to divide by: one where it was zero."""
     return jnp.where(unit > 0, unit, 1.0)
 

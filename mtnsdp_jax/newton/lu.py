@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from mtnsdp_jax.newton import terms
+from mtnsdp_jax.newton.cones import divisor
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 
 # Redundant equalities make the matrix singular. This much on the dual diagonal, relative to its
@@ -28,7 +29,7 @@ def factorise(system: NewtonSystem) -> Factorisation:
     K = terms.assemble([system.H, *system.B], Jh.shape[1])
     size = jnp.max(jnp.abs(K), axis=0)
     unused = (size == 0) & jnp.all(Jh == 0, axis=0)
-    complement = jnp.sum(Jh**2, axis=1) / jnp.where(jnp.max(size) > 0, jnp.max(size), 1)
+    complement = jnp.sum(Jh**2, axis=1) / divisor(jnp.max(size))
     dual = jnp.where(complement > 0, _DUAL_REGULARISATION * complement, 1.0)
     bordered = solver(jnp.block([[K + jnp.diag(unused * 1.0), Jh.T], [Jh, -jnp.diag(dual)]]))
 

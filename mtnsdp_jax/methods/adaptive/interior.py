@@ -31,7 +31,7 @@ def seek(problem: FlatProblem, x: Array, bound_margin: float) -> Array:
     Riedmiller and Braun's Rprop. So it crosses regions where G is too flat for a Newton step.
     """
     at_start = problem.G(x)
-    units = each(lambda G: cones.nonzero(cones.block_sizes(G)), at_start)
+    units = each(lambda G: cones.divisor(cones.block_sizes(G)), at_start)
 
     def step(walk: _Walk) -> _Walk:
         trial = problem.box.push_inside(walk.x + walk.strides * walk.uphill, bound_margin)

@@ -133,7 +133,7 @@ def exact_factors(problem: FlatProblem, system: NewtonSystem) -> Factorisation:
     barrier, curvature = terms.diagonal(system.B, n), terms.largest_entry(system.H, jnp.ones(n))
     size = jnp.maximum(_GAMMA * curvature, jnp.median(barrier) / _GAMMA)
     squares = jnp.sum(Jh**2, axis=1)
-    gamma = cones.nonzero(size) / cones.nonzero(squares)
+    gamma = cones.divisor(size) / cones.divisor(squares)
     parts = [system.H, *system.B, *problem.penalty(Jh, gamma)]
     metric = jnp.abs(terms.diagonal(parts, n))
     K, schedule = problem.matrix(parts), cholesky.Schedule(jnp.zeros(()), jnp.array(1e-15))

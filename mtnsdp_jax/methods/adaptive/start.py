@@ -9,7 +9,7 @@ from mtnsdp_jax.methods.adaptive.memory import Attempt, variable_sizes
 from mtnsdp_jax.methods.base import Guess
 from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import block_sizes, each, nonzero
+from mtnsdp_jax.newton.cones import block_sizes, divisor, each
 from mtnsdp_jax.newton.system import Point
 
 _BOUND_MARGIN = 1e-2  # as in Ipopt
@@ -65,8 +65,8 @@ def begin(
     probe = sizes * cones.noise(x.size)
     (fun, gradient), (_, bend) = jax.jvp(jax.value_and_grad(problem.f), (x,), (probe,))
     G, slope = jax.jvp(problem.G, (x,), (probe,))
-    f_unit = nonzero((jnp.abs(gradient) + 1e-2 * jnp.abs(bend)) @ sizes)
-    G_units = each(lambda G, dG: nonzero(jnp.maximum(block_sizes(G), block_sizes(dG))), G, slope)
+    f_unit = divisor((jnp.abs(gradient) + 1e-2 * jnp.abs(bend)) @ sizes)
+    G_units = each(lambda G, dG: divisor(jnp.maximum(block_sizes(G), block_sizes(dG))), G, slope)
     h_units = jnp.maximum(jnp.max(jnp.abs(problem.Jh(x)), axis=1), 1e-2 * jnp.abs(problem.h(x)))
 
     lowest = each(cones.smallest_eigenvalue, G)
@@ -90,7 +90,7 @@ def begin(
             lambda G, low: again * (G.shape[-1] > 1) * _MARGIN * jnp.maximum(low, 0), G, lowest
         ),
         damping=each(lambda w, unit: again * (w > 0) * _DAMPING / unit, relaxation, G_units),
-        h_units=nonzero(h_units),
+        h_units=divisor(h_units),
         mu=_first_mu(problem, f_unit) * buoyancy**sunk,
         fun=fun,
     )
