@@ -35,6 +35,16 @@ def lq_plants(data):
     }
 
 
+def hinf_plants(data):
+    """For each name: the plant's matrices, the best known norm, and a stabilising gain."""
+    best = json.loads((data / "compleib" / "hinf_best.json").read_text())
+    starts = json.loads((data / "compleib" / "lq_best.json").read_text())
+    return {
+        name: (plant(data, name), entry["norm"], np.array(starts[name]["K0"]))
+        for name, entry in best.items()
+    }
+
+
 def correlations(data):
     """For each name: the matrix, and the mask of its fixed entries or None."""
     found = {}
