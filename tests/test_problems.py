@@ -1,11 +1,15 @@
 """The problem library, against closed forms and independent solvers."""
 
+import itertools
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
 
 from benchmarks import datasets
+from benchmarks.hinf_norm import true_norm
 from benchmarks.lq import true_cost
 from mtnsdp_jax import problems
 from tests.literature import CORRELATIONS, HELICOPTER
@@ -37,9 +41,24 @@ def test_hinf_gain_of_a_scalar_plant():
     assert solution.x["K"].item() == pytest.approx(-1, abs=1e-5)
 
 
+@pytest.mark.parametrize("start", ["warm", "cold"])
+def test_hinf_output_feedback_reaches_the_best_known_norm(data, start):
+    plant, best, K0 = datasets.hinf_plants(data)["AC4"]
+    solution = problems.hinf_feedback(**plant, K0=K0 if start == "warm" else None).solve()
+    assert solution.fun <= 1.01 * best
+    assert true_norm(plant, solution.x["K"]) <= (1 + 1e-6) * solution.fun
+
+
 def test_hermite_matrix_has_the_published_eigenvalue_at_the_start():
     problem = problems.hermite_feedback(*HELICOPTER)
     assert np.linalg.eigvalsh(problem.G(problem.x0, problem.args))[0] == pytest.approx(-53.258031)
+
+
+def test_hermite_feedback_reaches_the_published_value(data):
+    A, B, C = (datasets.plant(data, "AC6")[name] for name in "ABC")
+    solution = problems.hermite_feedback(A, B, C).solve(throw=True)
+    assert solution.fun == pytest.approx(-1140, abs=5)  # Table 2 of the PENLAB paper
+    assert np.linalg.eigvals(A + B @ np.asarray(solution.x["K"]) @ C).real.max() < 0
 
 
 def test_correlation_keeps_a_fixed_entry():
@@ -55,6 +74,35 @@ def test_correlation_meets_a_bound_on_the_condition_number():
     solution = problems.nearest_correlation(CORRELATIONS, max_condition=10).solve(throw=True)
     assert solution.fun == pytest.approx(0.30949945, abs=1e-7)
     assert np.linalg.cond(solution.x["X"]) == pytest.approx(10)
+
+
+def test_correlation_of_order_20_with_a_fixed_block_agrees_with_clarabel():
+    upper = np.triu(np.random.default_rng(0).uniform(-1, 1, (20, 20)), 1)
+    A, fixed = upper + upper.T + np.eye(20), np.zeros((20, 20), bool)
+    A[:5, :5], fixed[:5, :5] = (1 + np.eye(5)) / 2, True
+    X = cp.Variable((20, 20), PSD=True)
+    twin = cp.Problem(cp.Minimize(cp.sum_squares(X - A)), [cp.diag(X) == 1, X[fixed] == A[fixed]])
+    solution = problems.nearest_correlation(A, fixed).solve(throw=True)
+    assert solution.fun == pytest.approx(twin.solve(solver="CLARABEL"), rel=1e-6)
+    np.testing.assert_allclose(solution.x["X"], X.value, atol=1e-3)
+
+
+def test_tomography_of_three_qubits_agrees_with_the_fixed_point_iteration():
+    # Each qubit is measured along X, Y or Z, on a noisy GHZ state.
+    kets = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j], [2**0.5, 0], [0, 2**0.5]]) / 6**0.5
+    kets = np.kron(np.kron(kets, kets), kets)
+    effects = kets[:, :, None] * kets[:, None].conj()
+    chances = lambda rho: np.einsum("kab,ba->k", effects, rho).real
+    ghz = np.array([1, 0, 0, 0, 0, 0, 0, 1j]) / 2**0.5
+    state = 0.95 * np.outer(ghz, ghz.conj()) + 0.05 * np.eye(8) / 8
+    counts = np.random.default_rng(0).multinomial(2000, chances(state))
+    rho = np.eye(8) / 8
+    for _ in range(3000):  # Hradil's RρR iteration
+        R = np.tensordot(counts / chances(rho), effects, 1)
+        rho = R @ rho @ R / np.trace(R @ rho @ R)
+    assert np.linalg.eigvalsh(rho)[0] < 1e-9  # the optimum is on the boundary
+    solution = problems.state_tomography(effects, counts).solve(throw=True)
+    np.testing.assert_allclose(solution.x, rho, atol=1e-5)
 
 
 def water_filling(a, r):
@@ -87,6 +135,58 @@ def test_brace_is_just_stiff_enough_against_vibration():
     problem = problems.truss_vibration(*BRACED, 0.5, frequency=1, masses=[0, 2, 0], modulus=10)
     # Sideways: 10·brace = 2 + column + brace / 2, with the column as the compliance needs.
     np.testing.assert_allclose(problem.solve(throw=True).x, [3.6, 5.6 / 9.5], atol=1e-6)
+
+
+# A tower two nodes wide and five high, fixed at its foot, with a bar between all neighbours.
+NODES = np.array([(x, y) for y in range(5) for x in range(2)], float)
+BARS = [(i, j) for i, j in itertools.combinations(range(10), 2) if j > 1 and j // 2 - i // 2 <= 1]
+LOADS = np.vstack([np.zeros((8, 2)), [[0.05, -1], [0, -1]]])
+TOWER, FORCES = (NODES, BARS, [0, 1], LOADS), LOADS[2:].ravel()
+
+
+def tower_bars():
+    """Each bar's length, and from the free displacements: its stretch, its sway, and its ends."""
+    lengths, rows = [], np.zeros((3, len(BARS), *NODES.shape))
+    for bar, (i, j) in enumerate(BARS):
+        lengths.append(np.linalg.norm(NODES[j] - NODES[i]))
+        c, s = (NODES[j] - NODES[i]) / lengths[-1]
+        rows[:, bar, i], rows[:, bar, j] = [[-c, -s], [s, -c], [1, 1]], [[c, s], [-s, c], [1, 1]]
+    return np.array(lengths), *rows[:, :, 2:].reshape(3, len(BARS), -1)
+
+
+def test_tower_against_vibration_agrees_with_clarabel():
+    lengths, stretch, _, ends = tower_bars()
+    areas, frequency = cp.Variable(len(BARS), nonneg=True), 0.05
+    K = stretch.T / lengths @ cp.diag(areas) @ stretch
+    M = cp.diag(1 + ends.T * lengths / 2 @ areas)
+    constraints = [cp.matrix_frac(FORCES, K) <= 20, K >> frequency**2 * M]
+    least = cp.Problem(cp.Minimize(lengths @ areas), constraints).solve(solver="CLARABEL")
+    assert np.trace(constraints[1].dual_value) > 1  # the frequency is a binding limit
+    problem = problems.truss_vibration(*TOWER, 20, frequency, masses=np.ones(len(NODES)))
+    assert problem.solve(throw=True).fun == pytest.approx(least, rel=1e-5)
+
+
+def test_tower_against_buckling_agrees_with_slsqp():
+    lengths, stretch, sway, _ = tower_bars()
+
+    def margins(areas):
+        K = stretch.T * (areas / lengths) @ stretch
+        displacements = np.linalg.solve(K, FORCES)
+        tensions = areas / lengths * (stretch @ displacements)
+        softening = scipy.linalg.eigvalsh(sway.T * (tensions / lengths) @ sway, K)
+        return np.r_[1 - FORCES @ displacements / 0.3, 1 + softening]
+
+    peer = scipy.optimize.minimize(
+        lambda areas: lengths @ areas,
+        np.full(len(BARS), 50.0),
+        method="SLSQP",
+        bounds=scipy.optimize.Bounds(1e-6),
+        constraints={"type": "ineq", "fun": margins},
+        options={"ftol": 1e-10, "maxiter": 1000},
+    )
+    solution = problems.truss_buckling(*TOWER, compliance=0.3).solve(throw=True)
+    assert solution.fun == pytest.approx(peer.fun, rel=1e-5)
+    np.testing.assert_allclose(margins(np.asarray(solution.x))[:2], 0, atol=1e-5)
 
 
 def test_data_of_the_wrong_shape_is_named():
