@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import mtnsdp_jax as nsdp
 from benchmarks.kkt import kkt_error
-from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.structure import memory, patterns, planner

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.model.flat import FlatProblem
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.newton.cones import Blocks
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Cause, Status

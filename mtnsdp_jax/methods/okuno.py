@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones, lu
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point

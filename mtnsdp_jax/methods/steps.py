@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Iterate, choose
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones, lu
 from mtnsdp_jax.newton.cones import each
 from mtnsdp_jax.newton.system import Delta, NewtonSystem, Point

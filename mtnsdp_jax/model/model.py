@@ -14,7 +14,6 @@ from mtnsdp_jax.model.blocks import BlockLayout, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
-from mtnsdp_jax.model.plan import Plan
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
 
@@ -62,7 +61,7 @@ class Data(NamedTuple):
     captured: Captured
     lower: Side
     upper: Side
-    plan: Plan | None = None
+    plan: Any = None  # a `flat.plan.Plan`, once the planner has made one
 
 
 def read_args(args: Any) -> tuple[Any, list[Any]]:

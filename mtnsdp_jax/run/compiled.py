@@ -10,7 +10,7 @@ import jax
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from mtnsdp_jax.model.flat import FlatProblem, Hoisted
+from mtnsdp_jax.flat.problem import FlatProblem, Hoisted
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton.system import Point

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
 from mtnsdp_jax.model import faults
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.leaves import join
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Direction

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Method
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones

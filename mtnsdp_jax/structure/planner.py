@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from mtnsdp_jax.flat.plan import HessianPlan, Part, Plan, Rows
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.model.plan import HessianPlan, Part, Plan, Rows
 from mtnsdp_jax.model.program import Program
 from mtnsdp_jax.newton.arrow import ArrowPlan
 from mtnsdp_jax.newton.columns import ColumnPlan

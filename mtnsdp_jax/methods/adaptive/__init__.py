@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.checks import read_count
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.adaptive import start, stopping
 from mtnsdp_jax.methods.adaptive.corrector import correct
@@ -16,7 +17,6 @@ from mtnsdp_jax.methods.adaptive.predictor import predict, watch_climb
 from mtnsdp_jax.methods.adaptive.search import search
 from mtnsdp_jax.methods.adaptive.stabilise import exact_factors
 from mtnsdp_jax.methods.base import Guess, Iterate, Move, choose
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem

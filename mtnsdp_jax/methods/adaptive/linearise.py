@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory
 from mtnsdp_jax.methods.adaptive.stabilise import Stabilised, stabilise
 from mtnsdp_jax.methods.base import Iterate
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each, magnitude
 from mtnsdp_jax.newton.directions import Scaling

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.linearise import Local
 from mtnsdp_jax.methods.adaptive.memory import RUNAWAY, SHORT, Memory
 from mtnsdp_jax.methods.base import Iterate
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.corrector import Direction, Penalties
 from mtnsdp_jax.methods.adaptive.linearise import Local
 from mtnsdp_jax.methods.adaptive.memory import Memory, variable_sizes
 from mtnsdp_jax.methods.adaptive.predictor import Target
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.methods.steps import backtrack
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Outcome, variable_sizes
 from mtnsdp_jax.methods.base import NEAR, Grade, Iterate
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cholesky, cones, terms
 from mtnsdp_jax.newton.cones import magnitude
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem

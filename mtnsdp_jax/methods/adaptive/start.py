@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import interior
 from mtnsdp_jax.methods.adaptive.memory import Attempt, variable_sizes
 from mtnsdp_jax.methods.base import Guess
-from mtnsdp_jax.model.flat import FlatProblem
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import block_sizes, divisor, each
 from mtnsdp_jax.newton.system import Point

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mtnsdp_jax.flat.plan import Plan
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones, directions
@@ -40,7 +41,8 @@ class FlatProblem(Functions):
     ) -> None:
         super().__init__(model, data)
         assert data.plan is not None
-        self.plan, self.direction = data.plan, direction
+        self.plan: Plan = data.plan
+        self.direction = direction
         self.hoisted = self._hoist() if hoisted is None else hoisted
 
     def _hoist(self) -> Hoisted:
