@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from mtnsdp_jax import problems
-from mtnsdp_jax.methods.adaptive import Adaptive
+from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Hermitian, Symmetric
 from mtnsdp_jax.multistart import Multistart, multistart

@@ -7,7 +7,7 @@ from typing import Any
 from jax.sharding import AxisType, Mesh
 
 from mtnsdp_jax.checks import read_number
-from mtnsdp_jax.methods.adaptive import Adaptive
+from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.methods.base import Method
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.newton.passes import AXIS

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from mtnsdp_jax.status import Status, explain
 
@@ -67,6 +68,7 @@ class Solution:
         mu: The barrier parameter at the point.
         iterates: None unless the run had `keep_iterates=True`.
         cause: A code that refines `message`.
+        growing: For each leaf of x, whether `message` names it as growing without end.
     """
 
     x: Any
@@ -82,6 +84,7 @@ class Solution:
     history: History
     iterates: Iterates | None
     cause: Array
+    growing: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -90,7 +93,14 @@ class Solution:
     @property
     def message(self) -> Any:
         """What happened and what to try. For a batch, a list of such sentences."""
-        return np.vectorize(explain, otypes=[object])(self.status, self.cause).tolist()
+        names = np.array([f"x{keystr(path)}" for path, _ in jax.tree.leaves_with_path(self.x)])
+
+        def sentence(status: int, cause: int, growing: np.ndarray) -> str:
+            return explain(status, cause, " and ".join(names[growing]))
+
+        growing = np.zeros(names.size, bool) if self.growing is None else self.growing
+        each = np.vectorize(sentence, otypes=[object], signature="(),(),(n)->()")
+        return each(self.status, self.cause, growing).tolist()
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(self.fun, jax.core.Tracer):

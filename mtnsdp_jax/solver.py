@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mtnsdp_jax import checks, options
-from mtnsdp_jax.methods.adaptive import Adaptive
+from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
 from mtnsdp_jax.model.variables import Layout, read_variables

@@ -31,6 +31,8 @@ class Cause(IntEnum):
     SINGULAR = 6
     ASYMMETRY = 7
     BOUNDS = 8
+    ADRIFT = 9
+    NO_WAY_IN = 10
 
 
 _MESSAGES = {
@@ -49,7 +51,8 @@ _MESSAGES = {
         "missing constraint or bound."
     ),
     Status.MAX_STEPS: (
-        "The step limit was reached. Raise max_steps, or continue with warm_start=solution."
+        "The step limit was reached. If the log still shows progress, raise max_steps or continue "
+        "with warm_start=solution; otherwise start from a feasible point, or bound the variables."
     ),
     Status.TIME_LIMIT: (
         "The time limit was reached. Raise time_limit, or continue with warm_start=solution."
@@ -88,9 +91,17 @@ _CAUSES = {
         "Symmetric; outside jit the error names the entry."
     ),
     Cause.BOUNDS: "A bound is NaN, or a lower bound exceeds its upper bound. Correct the bounds.",
+    Cause.ADRIFT: (
+        "The objective has all but stopped falling while {} kept growing, so its least value is "
+        "probably not attained. Accept this point, or bound or penalise what grows."
+    ),
+    Cause.NO_WAY_IN: (
+        "No feasible point was found, nor a sign that there is none. Start nearer to one, check "
+        "the constraints, or bring the variables to similar sizes."
+    ),
 }
 
 
-def explain(status: int, cause: int) -> str:
-    """Say what happened and what to try."""
-    return _CAUSES[Cause(cause)] if cause else _MESSAGES[Status(status)]
+def explain(status: int, cause: int, growing: str = "x") -> str:
+    """Say what happened and what to try. `growing` names the leaves of a run that is adrift."""
+    return _CAUSES[Cause(cause)].format(growing) if cause else _MESSAGES[Status(status)]

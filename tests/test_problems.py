@@ -13,6 +13,7 @@ from benchmarks.hinf_norm import true_norm
 from benchmarks.lq import true_cost
 from mtnsdp_jax import problems
 from tests.literature import CORRELATIONS, HELICOPTER
+from tests.riccati import least_squared_gain
 
 
 def test_lq_state_feedback_from_an_unstable_start_is_the_riccati_gain():
@@ -39,6 +40,17 @@ def test_hinf_gain_of_a_scalar_plant():
     solution = problem.solve(throw=True)
     assert solution.fun == pytest.approx(np.sqrt(0.5), abs=1e-7)
     assert solution.x["K"].item() == pytest.approx(-1, abs=1e-5)
+
+
+def test_hinf_state_feedback_from_an_unstable_start_nears_the_game_riccati_value():
+    (A, B), I = (np.array(M) for M in HELICOPTER[:2]), np.eye(4)
+    # Every state is measured and disturbed, and z = (x, u).
+    plant = {"A": A, "B": B, "C": I, "B1": I, "C1": np.eye(6, 4), "D12": np.eye(6, 2, -4)}
+    plant |= {"D11": np.zeros((6, 4)), "D21": np.zeros((4, 4))}
+    solution = problems.hinf_feedback(**plant).solve()
+    least = np.sqrt(least_squared_gain(A, B, I))
+    assert solution.fun == pytest.approx(least, rel=0.01)
+    assert (1 - 1e-6) * least <= true_norm(plant, solution.x["K"]) <= (1 + 1e-6) * solution.fun
 
 
 @pytest.mark.parametrize("start", ["warm", "cold"])

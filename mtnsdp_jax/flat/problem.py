@@ -62,8 +62,8 @@ class FlatProblem(Functions):
     def _h_jacobian(self, x: Array) -> Array:
         return jacobian_rows(self.h, x, self.p, self.plan.h_chunking)
 
-    def _hessian(self, x: Array, Y: Blocks, z: Array) -> Array | Entries:
-        gradient = jax.grad(lambda x: self.curved_lagrangian(x, Y, z))
+    def _hessian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Array | Entries:
+        gradient = jax.grad(lambda x: self.curved_lagrangian(x, Y, z, weight))
         return self.plan.hessian.differentiate(gradient, x)
 
     def adjoint(self, x: Array, Y: Blocks) -> Array:
@@ -102,14 +102,14 @@ class FlatProblem(Functions):
         return cones.each(scale, range(len(self.shapes)), point.slack(G), point.Y)
 
     def newton_system(
-        self, point: Point, scalings: tuple[Scaling, ...] | None = None
+        self, point: Point, scalings: tuple[Scaling, ...] | None = None, weight: Any = 1.0
     ) -> NewtonSystem:
-        """Linearise at a point."""
+        """Linearise at a point, with a weight on f."""
         x, Y, z, _ = point
         scalings = self.scalings(point, self.G(x)) if scalings is None else scalings
         JG = [self.hoisted.JG.get(i) or self._G_jacobian(x, i) for i in range(len(scalings))]
         return NewtonSystem(
-            H=self._hessian(x, Y, z) if self.hoisted.H is None else self.hoisted.H,
+            H=self._hessian(x, Y, z, weight) if self.hoisted.H is None else self.hoisted.H * weight,
             JG=tuple(JG[stack].operator(scaling, self.n) for stack, scaling in enumerate(scalings)),
             Jh=self.Jh(x),
             scalings=scalings,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.model.variables import Layout
 from mtnsdp_jax.newton.cones import Blocks
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Cause, Status
@@ -74,6 +75,7 @@ class Iterate(NamedTuple):
     newton_solves: Array
     status: Array
     cause: Array
+    anchor: Array  # x when f was first right to a percent or so, and infinite until then
     memory: Any  # the method's own
 
     @classmethod
@@ -83,18 +85,28 @@ class Iterate(NamedTuple):
         best = Best(point, mu, report, *_rank(report, tol, False, zero))
         count, status, cause = (jnp.int32(code) for code in (0, Status.RUNNING, Cause.NONE))
         move = Move(zero, zero, zero, point.x)
-        return cls(point, mu, tol, report, move, best, count, status, cause, memory)
+        anchor = jnp.full_like(point.x, jnp.inf)
+        return cls(point, mu, tol, report, move, best, count, status, cause, anchor, memory)
 
     def recorded(self, eligible: Any, score: Array, force: Any = False) -> "Iterate":
         """Keep the point if it is the best so far. Only an `eligible` one can count as converged.
 
         Converged points are ranked by `score`, near ones by their KKT error, feasible ones by f,
-        and the rest by their violation.
+        and the rest by their violation. An infeasible point never replaces a feasible one.
         """
         old = self.best
         new = Best(self.point, self.mu, self.report, *_rank(self.report, self.tol, eligible, score))
         better = (new.grade < old.grade) | ((new.grade == old.grade) & (new.score <= old.score))
+        feasible, was_feasible = (best.report.feasibility <= self.tol for best in (new, old))
+        # A clear descent from a point that seemed near a minimum shows that it was not.
+        margin = 10 * NEAR * (1 + jnp.abs(old.report.fun))
+        better |= feasible & (old.grade == Grade.NEAR) & (new.report.fun < old.report.fun - margin)
+        better = jnp.where(feasible == was_feasible, better, feasible)
         return self._replace(best=choose(force | (better & jnp.isfinite(new.report.fun)), new, old))
+
+    def growing(self, variables: Layout, x: Array) -> Array:
+        """Which leaves of x have more than doubled since f was nearly at its final value."""
+        return variables.magnitudes(x) > 2 * jnp.maximum(variables.magnitudes(self.anchor), 1)
 
     @property
     def running(self) -> Array:

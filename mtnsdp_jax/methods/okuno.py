@@ -125,7 +125,7 @@ def _inner_step(problem: FlatProblem, iterate: Iterate, struggling: Array) -> It
     point, mu = iterate.point, iterate.mu
     scalings = problem.scalings(point, problem.G(point.x))
     if problem.direction is None:
-        safe = tuple(scaling.safeguarded(0 * mu, jnp.inf * mu) for scaling in scalings)
+        safe = tuple(scaling.definite() for scaling in scalings)
         scalings = choose(struggling, safe, scalings)
     system = problem.newton_system(point, scalings)
     step, delta = steps.centering_direction(problem, system, iterate)

@@ -1,8 +1,7 @@
 """f, G and h as functions of one real vector."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +45,6 @@ class Functions:
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
         self.G_is_curved = max(self.G_degrees, default=0) > 1
-        self.G_is_polynomial = math.inf not in self.G_degrees
         self.is_linear = self.degree <= 1
 
     def _inputs(self, x: Array) -> list[Array]:
@@ -81,12 +79,12 @@ class Functions:
     def lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
         return self.f(x) - cones.inner(self.G(x), Y) + self.h(x) @ z
 
-    def curved_lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
-        """The terms of the Lagrangian that have a Hessian."""
+    def curved_lagrangian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Array:
+        """The terms of the Lagrangian that have a Hessian, with a weight on f."""
         curved = [i for i, degree in enumerate(self.G_degrees) if degree > 1]
         G = self.G(x) if curved else ()
         value = -cones.total(G[i] * Y[i] for i in curved)
-        value += self.f(x) if self.f_degree > 1 else 0
+        value += weight * self.f(x) if self.f_degree > 1 else 0
         return value + (self.h(x) @ z if self.h_degree > 1 else 0)
 
     def scaling_matrix(self, stack: int, G: Array, Y: Array) -> Array | None:

@@ -70,6 +70,11 @@ class Layout:
         pairs = zip(self.leaves, self.arrays(vector), strict=True)
         return self.tree.unflatten(array / leaf.multiplicity for leaf, array in pairs)
 
+    def magnitudes(self, vector: Array) -> Array:
+        """The largest absolute entry of each leaf."""
+        parts = split(jnp.abs(vector), [leaf.size for leaf in self.leaves])
+        return jnp.stack([jnp.max(part, initial=0) for part in parts])
+
     @property
     def names(self) -> list[str]:
         """Each leaf's path, such as `['P']`."""

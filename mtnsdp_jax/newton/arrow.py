@@ -48,11 +48,6 @@ class ArrowMatrix(NamedTuple):
     blocks: Array
     coupling: Array  # (n, border + Gram rows)
 
-    def plus(self, other: Any, weight: Array) -> "ArrowMatrix":
-        """Add a matrix that has no Gram rows."""
-        coupling = self.coupling.at[:, : self.plan.border.size].add(weight * other.coupling)
-        return self._replace(blocks=self.blocks + weight * other.blocks, coupling=coupling)
-
     def attempt(self, diagonal: Array) -> tuple[Array, Any]:
         """As for a dense matrix, but this asks that the blocks be positive definite themselves."""
         members, border = self.plan

@@ -18,21 +18,17 @@ from mtnsdp_jax.newton.arrow import ArrowMatrix
 from mtnsdp_jax.newton.system import Factorisation
 
 _ATTEMPTS = 70
-_LEAST_SHARE = 0.01
-_SPARE = 1.5  # a shrunk H shrinks once more by this: a barely definite matrix gives wild steps
 _GROWTH = 4.0
 _LARGE = 200  # variables
 _REDUNDANT = 1e-12  # on the diagonal of the equalities' Schur complement, relative to it
 
 Solve = Callable[[Array], Array]
+Metric = Callable[[Array], Array]  # a matrix's diagonal to the diagonal that regularises it
 
 
 class DenseMatrix(NamedTuple):
     array: Array
     symmetric: bool
-
-    def plus(self, other: Any, weight: Array) -> "DenseMatrix":
-        return self._replace(array=self.array + weight * other.array)
 
     def attempt(self, diagonal: Array) -> tuple[Array, Any]:
         """Whether the matrix plus a diagonal is positive definite, and the factors if so."""
@@ -50,55 +46,29 @@ class DenseMatrix(NamedTuple):
 Matrix = DenseMatrix | ArrowMatrix
 
 
-class Schedule(NamedTuple):
-    """The order in which `regularise` tries to make a matrix positive definite."""
-
-    first: Array  # the weight to try first
-    second: Array  # the one after a weight of zero; from there on they grow
-    share: Array | float = 1.0  # of H, to begin with
-    soften: Array | bool = False  # whether to shrink that share before raising the weight
-
-
-class _Attempt(NamedTuple):
-    number: Array
-    weight: Array
-    share: Array
-    shrunk: Array  # whether the last failure halved the share
-    done: Array
-    factors: Any
-
-
 def regularise(
-    matrix: Callable[[Array], Matrix],
-    base: Array,
-    metric: Array,
-    schedule: Schedule,
-    diagonal: Array,
-) -> tuple[Solve, Array, Array]:
-    """Factorise matrix(share) + diag(base + weight·metric), with the least change that serves.
+    matrix: Matrix, base: Array, metric: Array, first: Array, second: Array
+) -> tuple[Solve, Array]:
+    """Factorise matrix + diag(base + weight·metric), with the least weight that serves.
 
-    Returns the solve with that matrix, the weight and the share. If the matrix's `diagonal` is not
-    finite, no change can serve, and one attempt is made.
+    The weights tried are `first`, then `second` if that was zero, and from there they grow.
+    Returns the solve with that matrix, and the weight.
     """
-    hopeless = ~cones.all_finite((diagonal, schedule.second))
+    hopeless = ~cones.all_finite((metric, second))
 
-    def attempt(last: _Attempt) -> _Attempt:
-        definite, factors = matrix(last.share).attempt(base + last.weight * metric)
-        shrink = ~definite & schedule.soften & (last.share > _LEAST_SHARE)
-        done = (definite & ~last.shrunk) | (last.number >= _ATTEMPTS) | hopeless
-        larger = jnp.where(last.weight > 0, _GROWTH * last.weight, schedule.second)
-        weight = jnp.where(done | definite | shrink, last.weight, larger)
-        share = last.share / jnp.where(shrink, 2, jnp.where(definite & ~done, _SPARE, 1))
-        return _Attempt(last.number + 1, weight, share, shrink, done, factors)
+    def attempt(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        _, number, weight, _ = carry
+        definite, factors = matrix.attempt(base + weight * metric)
+        done = definite | (number >= _ATTEMPTS) | hopeless
+        larger = jnp.where(weight > 0, _GROWTH * weight, second)
+        return done, number + 1, jnp.where(done, weight, larger), factors
 
-    share, no = jnp.array(schedule.share, float), jnp.array(False)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: matrix(share).attempt(base)[1]))
-    first = _Attempt(jnp.int32(0), schedule.first, share, no, no, blank)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: matrix.attempt(base)[1]))
+    carry = jnp.array(False), jnp.int32(0), first, blank
     if base.size > _LARGE:  # the loop starts with real factors, and so fills no blank ones
-        first = attempt(first)
-    last = lax.while_loop(lambda last: ~last.done, attempt, first)
-    solve = matrix(last.share).solver(last.factors, base + last.weight * metric)
-    return solve, last.weight, last.share
+        carry = attempt(carry)
+    _, _, weight, factors = lax.while_loop(lambda carry: ~carry[0], attempt, carry)
+    return matrix.solver(factors, base + weight * metric), weight
 
 
 def border(

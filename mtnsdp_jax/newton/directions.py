@@ -25,7 +25,7 @@ DIRECTIONS: dict[str, Direction] = {"mt": None, "nt": 1.0, "hkm": 0.0, "hkm_dual
 PRODUCT_FORM = DIRECTIONS["nt"], DIRECTIONS["hkm"]  # the members with E(D) = Sym(A D B)
 
 _SMALLEST = 1e-150  # stands in for an eigenvalue that rounding made negative
-_BLEND = 0.9  # the share of its positive definiteness that a safeguarded E may give up
+_BLEND = 0.9  # the share of its positive definiteness that a blended E may give up
 
 
 def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None]:
@@ -87,18 +87,16 @@ class Scaling:
         share = 0.5 if self.spectrum is None else self.share
         return 2 * cones.symmetrise(share * cones.matmul(dG, dY))
 
-    def safeguarded(self, low: Array, high: Array) -> "Scaling":
-        """A scaling with a positive definite E, for a Y with eigenvalues moved into [low, high]."""
+    def definite(self) -> "Scaling":
+        """A scaling whose E is positive definite, as that of a power rho is already."""
         if self.spectrum is not None:
-            return _diagonal(self.R, jnp.clip(self.spectrum, low, high), self.direction)
+            return self
         extremes = cones.estimate_smallest_eigenvalue(jnp.concatenate([self.Y, -self.Y]))
-        least, most = extremes.reshape(2, -1) * jnp.array([[1], [-1]])
-        Y = self.Y * jnp.minimum(1, high / most)[:, None, None]
+        lowest, negated = extremes.reshape(2, -1)
         # Far from the central path MT's E is indefinite. HKM's, with every share ½, is at least
-        # `least`, and the two differ by at most half the spread: so blend towards it.
-        blend = jnp.clip(_BLEND * least / jnp.maximum((most - least) / 2, _SMALLEST), 0, 1)
-        share = 0.5 + blend[:, None, None] * (self.share - 0.5)
-        return Scaling(self.R, cones.add_identity(Y, low * (least < low)), share, None, None)
+        # `lowest`, and the two differ by at most half the spread: so blend towards it.
+        blend = jnp.clip(_BLEND * lowest / jnp.maximum(-(negated + lowest) / 2, _SMALLEST), 0, 1)
+        return Scaling(self.R, self.Y, 0.5 + blend[:, None, None] * (self.share - 0.5), None, None)
 
     def into_frame(self, dG: Array) -> Array:
         return cones.congruence(self.R, dG)

@@ -18,6 +18,8 @@ from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.terms import Entries, Operator, Term
 
+_MOST_ITERATIONS = 200  # of conjugate gradients
+
 
 class Point(NamedTuple):
     """A primal-dual point, or a step between two.
@@ -119,6 +121,37 @@ class NewtonSystem(NamedTuple):
         first = self.first_guess(C, D)
         return lax.fori_loop(0, passes, lambda _, d: self.refine(factor, d, r_d, r_p), first)
 
+    def sharpened(
+        self, factor: Factorisation, delta: Delta, r_d: Array, allowed: Array
+    ) -> tuple[Delta, Array]:
+        """For H = 0, a step that errs by at most `allowed` in the first equation, and if it is new.
+
+        Rounding costs B its small eigenvalues, but JG* E JG keeps them when it is applied factor by
+        factor. So conjugate gradients converge, where `refine` with the same factors would stall.
+        """
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, delta, a, p, last = carry
+            dx, dz = factor.solve(a, jnp.zeros_like(delta.z))
+            a -= dz @ self.Jh  # z takes its whole step, and x keeps to the null space of Jh
+            p = dx + a @ dx / cones.divisor(last) * p
+            dG = self.apply(p)
+            EdG = each(Scaling.E, self.scalings, dG)
+            length = a @ p / cones.divisor(cones.inner(dG, EdG) + p @ (factor.primal * p))
+            G = each(lambda G, dG: G + length * dG, delta.G, dG)
+            Y = each(lambda Y, EdG: Y - length * EdG, delta.Y, EdG)
+            delta = Delta(delta.x + length * p, delta.z + dz, G, Y)
+            # Updated, not formed anew: fresh rounding would drive x along rays that cost nothing.
+            return count + 1, delta, a - length * (self.adjoint(EdG) + factor.primal * p), p, a @ dx
+
+        error = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh - factor.primal * delta.x
+        count, delta, *_ = lax.while_loop(
+            lambda carry: (carry[0] < _MOST_ITERATIONS) & jnp.any(jnp.abs(carry[2]) > allowed),
+            step,
+            (0, delta, error, jnp.zeros_like(delta.x), jnp.ones(())),
+        )
+        return delta, jnp.asarray(count > 0)
+
     def reach(self, delta: Delta) -> tuple[Array, Array]:
         """How far the linearised G, and Y, can move along a step before they leave the cone."""
 
@@ -128,3 +161,10 @@ class NewtonSystem(NamedTuple):
         limits = each(limit, delta.G, each(Scaling.relative, self.scalings, delta.Y))
         primal, dual = 1 / jnp.max(jnp.stack([jnp.full(2, 1e-9), *limits]), axis=0)
         return primal, dual
+
+    def dual_reach(self, dY: Blocks) -> Array:
+        """The second of those alone."""
+        relative = each(Scaling.relative, self.scalings, dY)
+        return 1 / jnp.maximum(
+            1e-9, cones.largest(-cones.lowest_of_stacks(A[None]) for A in relative)
+        )

@@ -96,11 +96,9 @@ def diagonal(terms: Sequence[Term], n: int) -> Array:
     return total
 
 
-def largest_entry(H: Array | Entries, scale: Array) -> Array:
-    """Of diag(scale) H diag(scale), in absolute value."""
-    if isinstance(H, Entries):
-        return jnp.max(jnp.abs(H.values) * scale[H.rows] * scale[H.columns], initial=0)
-    return jnp.max(jnp.abs(H) * scale * scale[:, None])
+def largest_entry(H: Array | Entries) -> Array:
+    """In absolute value."""
+    return jnp.max(jnp.abs(H.values if isinstance(H, Entries) else H), initial=0)
 
 
 def absolute(H: Array | Entries) -> Array | Entries:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.methods.base import Guess
+from mtnsdp_jax.methods.base import Grade, Guess, Iterate
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.leaves import join, split
@@ -101,11 +101,14 @@ def finish(functions: Functions, run: Run) -> Solution:
     iterates, unpack = run.iterates, jax.vmap(functions.model.variables.unpack)
     if iterates is not None:
         iterates = iterates._replace(x=unpack(iterates.x), halfway=unpack(iterates.halfway))
+    growing = iterate.growing(functions.model.variables, point.x)
+    cause = _cause(iterate, growing.any())
     return Solution(
         **unpack_point(functions, point),
         fun=report.fun,
         status=jnp.where(asymmetric, jnp.int32(Status.INVALID_INPUT), iterate.status),
-        cause=jnp.where(asymmetric, jnp.int32(Cause.ASYMMETRY), iterate.cause),
+        cause=jnp.where(asymmetric, jnp.int32(Cause.ASYMMETRY), cause),
+        growing=growing & (cause == Cause.ADRIFT),
         steps=run.steps,
         newton_solves=iterate.newton_solves,
         residuals=Residuals(report.stationarity, report.feasibility, report.complementarity),
@@ -113,3 +116,12 @@ def finish(functions: Functions, run: Run) -> Solution:
         iterates=iterates,
         history=History(*run.history.T),
     )
+
+
+def _cause(iterate: Iterate, growing: Array) -> Array:
+    """Refine a failure for which the advice of its status would not help."""
+    vague = jnp.array([Status.MAX_STEPS, Status.STALLED])
+    unexplained = jnp.any(iterate.status == vague) & (iterate.cause == Cause.NONE)
+    lost = (iterate.best.grade == Grade.INFEASIBLE) & (iterate.status == Status.STALLED)
+    cause = jnp.where(lost, Cause.NO_WAY_IN, jnp.where(growing, Cause.ADRIFT, Cause.NONE))
+    return jnp.where(unexplained, cause, iterate.cause).astype(jnp.int32)

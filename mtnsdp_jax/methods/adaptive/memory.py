@@ -9,56 +9,65 @@ from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.cones import Blocks, each
 
 SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
-RUNAWAY = 2.0  # a climb beyond this shows that the barrier problem is unbounded
 
 
-class Attempt(NamedTuple):
-    """What is fixed from one start, or restart, to the next.
+class Units(NamedTuple):
+    """The sizes of the functions at a start.
 
-    The problem itself is never rescaled. Each rule divides by these units instead, so that mu and
-    the multipliers stay in the user's.
+    The problem itself is never rescaled. Each rule divides by these instead, so that mu and the
+    multipliers stay in the user's units.
     """
 
-    number: Array
-    sunk: Array  # how many earlier attempts ended because their relaxed problem was unbounded
-    warm: Array
-    f_unit: Array
-    G_units: Blocks  # one number a block, as are the next three
-    relaxation: Blocks  # the shift is t times this, less the margin
+    f: Array
+    G: Blocks  # one number a block
+    rows: Blocks  # one number for each row of each block
+    h: Array
+
+
+class Phase(NamedTuple):
+    """What is fixed from a start, a restart or the end of the feasibility phase to the next."""
+
+    restarts: Array  # so far; a warm start is number −1, so that a plain cold one follows it
+    seeking: Array  # whether this is the feasibility phase, in which f is off
+    units: Units
+    relaxation: Blocks  # the shift is t times this, less the margin: one number a block
     margin: Blocks
-    damping: Blocks  # while t > 0, the barrier problem has the term mu · damping · tr G
-    h_units: Array
-    mu: Array
+    mu: Array  # at the beginning, as is fun
     fun: Array
 
+    @property
+    def warm(self) -> Array:
+        return self.restarts < 0
+
     def shift(self, t: Array) -> Blocks:
-        return each(lambda w, margin: t * w - (t > 0) * margin, self.relaxation, self.margin)
+        return each(lambda w, margin: t * w - margin, self.relaxation, self.margin)
 
 
 class Outcome(NamedTuple):
     """How the last step went."""
 
     length: Array
+    reach: Array  # how much of the Newton step stayed inside the cones
+    removed: Array  # the share of the shift
+    cut: Array  # the new mu over the old
     regularisation: Array
     last_regularisation: Array  # the latest that was not zero
     decrement: Array  # the gain in merit that the Newton model predicted
     gain: Array
-    gain_at_mu: Array  # since mu last changed
-    climb: Array  # the growth of log det G / m over the latest steps that all raised f
-    ceiling: Array  # on mu, once such a climb has shown the barrier problem to be unbounded
-    dt: Array
     saddle: Array
-    curvature: Array
-    gradient_rounding: Array  # |H| |x|: the size of the terms that cancel inside ∇L
-    h_rounding: Array  # |Jh| |x|: the same for each equality
+    curvature: Array  # |H| for variables of their own sizes
+    h_rounding: Array  # |Jh| |x|: the size of the terms that cancel inside each equality
 
     @classmethod
-    def none(cls, equalities: int) -> "Outcome":
+    def none(cls, variables: int, equalities: int) -> "Outcome":
         zero = jnp.zeros(())
         return cls._make([zero] * len(cls._fields))._replace(
             length=zero + 1,
-            ceiling=zero + jnp.inf,
-            saddle=jnp.array(False),
+            reach=zero + 1,
+            cut=zero + 1,
+            decrement=zero + jnp.inf,
+            saddle=jnp.array(True),  # no Newton system has shown otherwise
+            curvature=jnp.zeros(variables),
             h_rounding=jnp.zeros(equalities),
         )
 
@@ -69,33 +78,37 @@ class Measures(NamedTuple):
     values: Values
     gradient: Array  # of f
     r_d: Array  # the gradient of the Lagrangian
-    gap_scale: Array  # what the duality gap is measured against
+    r_d_scale: Array  # what each of its entries is measured against
+    gap_scale: Array  # the same for the duality gap
     terms: Array  # the size of the terms in the Lagrangian
-    shift: Array  # the largest shift, against its block's unit
+    row_terms: Blocks  # and in each diagonal entry of G
+    violation: Array  # a bound on that of G, against its units
     off_centre: Array  # ‖G Y‖ against gap_scale: the error of x and Y
     farkas: Array  # near zero if (Y, z) shows that the linearised constraints cannot be met
 
 
 class Progress(NamedTuple):
-    """The record by which a stall is recognised."""
+    """The record by which a stall is recognised, and the call for a new phase."""
 
-    idle: Array
-    kkt: Array
+    idle: Array  # steps since the last progress
+    kkt: Array  # the least so far, as is feasibility
     feasibility: Array
+    pace: Array  # a moving average of the gain in a step
     polished: Array  # steps since a point first met the tolerance
-    farkas: Array  # the least of any attempt
-    restart: Array
+    farkas: Array  # the least of any phase
+    over: Array  # whether the next step begins a new phase
+    back: Array  # if above zero, that phase begins this share of the way from x0 to x
 
     @classmethod
     def none(cls) -> "Progress":
-        count, worst = jnp.int32(0), jnp.array(jnp.inf, float)
-        return cls(count, worst, worst, count, worst, jnp.array(False))
+        count, zero, worst = jnp.int32(0), jnp.zeros(()), jnp.array(jnp.inf, float)
+        return cls(count, worst, worst, zero, count, worst, jnp.array(False), zero)
 
 
 class Memory(NamedTuple):
     x0: Array
     t: Array  # the share of the relaxation that is left
-    attempt: Attempt
+    phase: Phase
     outcome: Outcome
     measures: Measures
     progress: Progress

@@ -1,0 +1,254 @@
+"""Nonlinear problems: a line-search method on the damped barrier, after a feasibility phase."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.methods.adaptive import newton_steps as newton
+from mtnsdp_jax.methods.adaptive import phases, schedule
+from mtnsdp_jax.methods.adaptive.arc import Line, search
+from mtnsdp_jax.methods.adaptive.barrier import Barrier, Merit
+from mtnsdp_jax.methods.adaptive.factorise import Factored, factorise
+from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, variable_sizes
+from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
+from mtnsdp_jax.methods.adaptive.regime import Regime
+from mtnsdp_jax.methods.adaptive.residuals import LOOSEST
+from mtnsdp_jax.methods.adaptive.verdict import UNBOUNDED
+from mtnsdp_jax.methods.base import NEAR, Grade, Iterate, Move, choose
+from mtnsdp_jax.model.functions import Values
+from mtnsdp_jax.newton import cones, terms
+from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.system import Delta, Point
+
+# Weights of the regularisation, which at 1 makes H diagonally dominant.
+_LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
+_SADDLE = 1e-6  # negative curvature beyond this, against the gap's scale, is not rounding
+_WORTH = 0.1  # the share of a step's descent that a correction must keep, or a way round it add
+
+
+class Model(NamedTuple):
+    """The barrier problem's Newton model at a point."""
+
+    local: Local
+    factored: Factored
+    barrier: Barrier
+    weight: Array  # of f
+    damping: Array  # the gradient of the barrier's second term in x,
+    damping_t: Array  # and along what is left of the relaxation
+    curvature: Array  # |H| for variables of their own sizes
+
+
+def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Iterate, Values]:
+    """One factorisation, the paper's two solves, and a search along the arc."""
+    memory: Memory = iterate.memory
+    model = _linearise(problem, iterate)
+    local, regularisation = model.local, model.factored.weight
+    tangent, unshifting = newton.tangents(local, memory.t > 0)
+    target = schedule.next_mu(problem, iterate, local, model.damping, regularisation, tangent)
+    r_d = local.r_d + target.mu * model.damping
+    removed = schedule.shift_removed(problem, iterate, local, r_d, target, unshifting)
+    line = _centering(
+        iterate, model, r_d, target, removed, tangent, correctors, problem.G_is_curved
+    )
+    line, saddle = _round_saddle(iterate, model, line)
+    found, dY, dz = search(problem, iterate, local, line)
+
+    (x, Y, z, _), old = iterate.point, memory.outcome
+    usable, t = cones.all_finite((dY, dz)), memory.t + found.length * line.dt
+    Y = each(jnp.add, Y, local.system.out_of_frame(dY))
+    moved = Point(found.x, Y, z + dz, memory.phase.shift(t)), t, target.mu, found.values
+    stayed = iterate.point, memory.t, iterate.mu, memory.measures.values
+    point, t, mu, values = choose(usable, moved, stayed)
+    gain = jnp.where(memory.t > 0, 0, found.gain)
+    outcome = Outcome(
+        length=jnp.where(usable, found.length, jnp.nan),
+        reach=line.direction.length,
+        removed=found.length * removed,
+        cut=mu / iterate.mu,
+        regularisation=regularisation,
+        last_regularisation=jnp.where(regularisation > 0, regularisation, old.last_regularisation),
+        decrement=-line.slope,
+        gain=gain,
+        saddle=saddle,
+        curvature=model.curvature,
+        h_rounding=jnp.abs(local.system.Jh) @ jnp.abs(x),
+    )
+    halfway = x + jnp.minimum(1, tangent.primal) * tangent.delta.x
+    move = Move(jnp.nan_to_num(tangent.length), found.length, regularisation, halfway)
+    memory = memory._replace(t=t, outcome=outcome)
+    return iterate._replace(point=point, mu=mu, move=move, memory=memory), values
+
+
+def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
+    memory: Memory = iterate.memory
+    point, mu, phase, outcome = iterate.point, iterate.mu, memory.phase, memory.outcome
+    values, gradient, r_d, *_ = memory.measures
+    weight, sizes = jnp.where(phase.seeking, 0.0, 1.0), variable_sizes(point.x)
+    left = each(lambda w: memory.t * w, phase.relaxation)
+    barrier = Barrier(each(lambda r, w: r + w[:, None], _reference(problem, iterate), left))
+    D = barrier.damping(point.slack(values.G))
+
+    scalings = each(Scaling.definite, problem.scalings(point, values.G))
+    Y = each(lambda Y, D: Y - mu * D, point.Y, D)  # the damping has its own share in H
+    system = problem.newton_system(point._replace(Y=Y), scalings, weight)
+
+    curvature = terms.absolute(system.H) @ sizes
+    strides = phases.strides(phase, sizes, terms.diagonal([system.H], problem.n))
+
+    def metric(diagonal: Array) -> Array:
+        """Gershgorin's radii, which leave alone a variable that enters linearly."""
+        radii = terms.absolute(system.H) @ strides / strides
+        return radii + 1e-14 * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
+
+    # At the end, centering along a ray that costs nothing would only spoil the dual residual.
+    ending = iterate.report.complementarity < LOOSEST * iterate.tol
+    ending &= iterate.best.grade <= Grade.NEAR
+    brake = jnp.where(ending, jnp.sqrt(iterate.tol) * memory.measures.gap_scale, 0) / sizes**2
+    factored = factorise(problem, iterate, system, metric, _weights(outcome, phase.seeking), brake)
+    r_d = r_d - (1 - weight) * gradient
+    relaxation = newton.relaxation_in_frame(system, phase.relaxation, memory.t)
+    local = Local(system, factored.factor, weight * gradient, r_d, point.z, values.h, relaxation)
+    damping_t = cones.total(each(lambda D, w: w[:, None] * cones.diagonal(D), D, left))
+    damping = problem.adjoint(point.x, D)
+    return Model(local, factored, barrier, weight, damping, damping_t, curvature)
+
+
+def _weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
+    """The first two regularisations to try, as in the method of Levenberg and Marquardt.
+
+    The feasibility phase begins with a heavy one, and keeps it while the shift falls well. So if
+    the linear variables alone can make G feasible, the others stay where the user put them.
+    """
+    last = outcome.last_regularisation
+    easing = jnp.where(outcome.removed > 0.2, last, last / 4)
+    after_short = jnp.where(outcome.regularisation > 0, 4 * last, last)
+    first = jnp.where(outcome.length < 0.1, after_short, 0)
+    first = jnp.where(seeking, jnp.where(last > 0, easing, _FIRST_WEIGHT), first)
+    return first, jnp.where(last > 0, last / 8, _LEAST_WEIGHT)
+
+
+def _reference(problem: FlatProblem, iterate: Iterate) -> Blocks:
+    """The slack above which the barrier stops pushing.
+
+    A row's terms can shrink far below their size at the start, as with a tiny Lyapunov matrix, and
+    a gain would then inflate to fill it. So the reference follows them, no faster than mu falls.
+    Near the end it returns, since the damping leaves mu over the reference in the residual.
+    """
+    memory: Memory = iterate.memory
+    phase, follows = memory.phase, ~memory.phase.seeking & (iterate.report.complementarity > NEAR)
+
+    def reference(first: Array, terms: Array) -> Array:
+        followed = jnp.clip(terms / 10, first * iterate.mu / phase.mu, first)
+        return jnp.where(follows & problem.G_is_curved & (first.shape[1] > 1), followed, first)
+
+    return each(reference, phase.units.rows, memory.measures.row_terms)
+
+
+def _centering(
+    iterate: Iterate,
+    model: Model,
+    r_d: Array,
+    target: Target,
+    removed: Array,
+    tangent: Direction,
+    correctors: int,
+    curved: bool,
+) -> Line:
+    """The corrected centering step, with a merit function along which it descends."""
+    memory: Memory = iterate.memory
+    local, phase, mu, h_units = model.local, memory.phase, target.mu, memory.phase.units.h
+    Jh, Y, dt = local.system.Jh, local.system.Y, -removed * memory.t
+    normal = local.h / h_units**2 / cones.divisor(jnp.linalg.norm(local.h / h_units))
+
+    def slope(delta: Delta, merit: Merit) -> Array:
+        gradient = local.gradient + mu * model.damping + (merit.z + merit.h_price * normal) @ Jh
+        barrier = cones.trace(delta.G) + removed * model.damping_t
+        return gradient @ delta.x - mu * barrier + merit.t_price * dt
+
+    def merit_for(delta: Delta) -> Merit:
+        """Prices as large as the multipliers, or larger if the step would not otherwise descend."""
+        owed = 2 * jnp.maximum(0, cones.inner(local.relaxation, each(jnp.add, Y, delta.Y)))
+        owed = jnp.where(phase.seeking, schedule.price_of_shift(phase, Y), owed)
+        t_price, z = owed / cones.divisor(memory.t), local.z + delta.z
+        merit = Merit(model.weight, mu, model.barrier, z, h_units, jnp.zeros(()), t_price)
+        rise, dh = slope(delta, merit), normal @ Jh @ delta.x
+        h_price = jnp.maximum(jnp.linalg.norm(delta.z * h_units), -2 * rise / dh)
+        h_price = jnp.where(dh < 0, h_price, 0)
+        t_price += jnp.where(dt < 0, -2 * jnp.maximum(rise + h_price * dh, 0) / dt, 0)
+        return merit._replace(h_price=h_price, t_price=t_price)
+
+    def assess(number: Array, delta: Delta, notes: tuple) -> tuple[Array, tuple]:
+        """The notes are the merit, and its slopes along the plain step and along the best."""
+        merit = choose(number == 0, merit_for(delta), notes[0])
+        descent = slope(delta, merit)
+        plain = jnp.where(number == 0, descent, notes[1])
+        return descent < _WORTH * plain, (merit, plain, descent)
+
+    def weight(source: Direction) -> Array:
+        """A second-order term is only as good as the step that it comes from is long."""
+        return jnp.minimum(1, source.primal) * jnp.minimum(1, source.dual)
+
+    # While mu is held on a curved G, the arc takes the place of the corrections.
+    held = ~target.final & (target.share > 0.9)
+    last = newton.last_correction(correctors, target, phase.warm)
+    last = jnp.where(held & (phase.seeking | curved), 0, last)
+    mehrotra = ~target.final & ~held
+    corrections = newton.Corrections(0, lambda number, _: number <= last, mehrotra, weight)
+    trusted = tangent._replace(primal=jnp.ones(()), dual=jnp.ones(()))
+    tangent = choose(tangent.length >= 0.3, trusted, tangent)
+    D = each(lambda D: -removed * D, local.relaxation)
+    right = local.system.centering_target(mu), r_d, local.h, D
+    zero = jnp.zeros(())
+    blank = Merit(model.weight, mu, model.barrier, local.z, h_units, zero, zero), zero, zero
+    direction, (merit, _, descent) = newton.centering(
+        local, right, tangent, corrections, assess, blank
+    )
+    share = newton.share_of_reach(direction, target, phase.warm)
+    share = jnp.minimum(share, 1 - 0.2 * target.share)  # while mu is held, steps keep well inside
+    return Line(direction, dt, share, target.share > 0.05, merit, descent)
+
+
+def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Line, Array]:
+    """Whether the curvature is negative; and if the step gains little, one that follows it too."""
+    memory: Memory = iterate.memory
+    (_, solve, metric, weight), system = model.factored, model.local.system
+    sizes = variable_sizes(iterate.point.x)
+
+    def iteration(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Inverse iteration with the regularised matrix."""
+        image = solve(metric * carry[0])
+        length = jnp.sqrt(image @ (metric * image))
+        return image / length, image @ (metric * carry[0]) / length**2 - weight
+
+    def follow() -> tuple[Direction, Array]:
+        lowest, bend = lax.fori_loop(0, 6, iteration, (cones.noise(metric.size), jnp.zeros(())))
+        norm = jnp.linalg.norm(lowest / sizes)
+        lowest, bend = lowest / norm, bend / norm**2
+        scale = jnp.where(memory.phase.seeking, iterate.mu, memory.measures.gap_scale)
+        saddle = bend < -_SADDLE * jnp.maximum(scale, 1e-2 * jnp.max(model.curvature * sizes))
+        escape = model.local.blank().delta._replace(x=lowest, G=system.apply(lowest))
+        size = jnp.sqrt(cones.inner(escape.G, escape.G))  # bounds the eigenvalues of the change
+        length = jnp.minimum(1, 0.5 / size)
+        length = jnp.where(saddle & (jnp.abs(line.slope) < -_WORTH * bend * length**2), length, 0)
+        gradient = model.local.gradient + line.merit.mu * model.damping + line.merit.z @ system.Jh
+        sign = jnp.where(gradient @ lowest > line.merit.mu * cones.trace(escape.G), -1, 1)
+        delta, primal, dual = line.direction
+        delta = jax.tree.map(lambda a, b: a + sign * length * b, delta, escape)
+        return Direction(delta, 1 / (1 / primal + length * size), dual), saddle
+
+    direction, saddle = lax.cond(weight > 0, follow, lambda: (line.direction, jnp.array(False)))
+    return line._replace(direction=direction), saddle
+
+
+NONLINEAR = Regime(
+    open=phases.open_phase,
+    step=step,
+    sizes=variable_sizes,
+    wants_restart=phases.wants_restart,
+    restart_point=phases.restart_point,
+    ray=UNBOUNDED,
+)

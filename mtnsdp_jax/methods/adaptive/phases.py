@@ -1,0 +1,66 @@
+"""How a nonlinear problem's phases open, and where its restarts begin.
+
+A Lyapunov matrix can hide a violation by collapsing to zero, the more easily the smaller it starts.
+So even restarts scale x0 up and, like the first attempt, hold feasible blocks off their boundary.
+Odd ones go on from near the best point without that margin, in case it was the obstacle.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.methods.adaptive.memory import Memory, Phase
+from mtnsdp_jax.methods.base import Iterate
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import Blocks, each
+
+_ROOM = 0.3  # a relaxed block's least eigenvalue, over its violation
+_MARGIN = 0.5  # the share of a feasible block's least eigenvalue that the feasibility phase keeps
+_MU = 3.0  # the first mu, over f's unit a block; at most the blocks' mean order
+_JITTER = 0.1  # of a restart; trebled with each scaling of x0, to reach other basins
+
+
+def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
+    seeking = phase.seeking & (cones.total(outside) > 0)
+    held = seeking & (phase.restarts % 2 == 0) & problem.G_is_curved
+
+    def relaxation(unit: Array, lowest: Array, outside: Array) -> Array:
+        return jnp.where(outside, _ROOM * jnp.maximum(-lowest, 0.1 * unit) - lowest, 0)
+
+    def margin(shape: tuple[int, int], lowest: Array, outside: Array) -> Array:
+        return jnp.where(held & ~outside & (shape[1] > 1), _MARGIN * lowest, 0)
+
+    absent = jnp.sum(problem.box.live == 0)
+    blocks = jnp.maximum(1, sum(count for count, _ in problem.shapes) - absent)
+    return phase._replace(
+        seeking=seeking,
+        relaxation=each(relaxation, phase.units.G, lowest, outside),
+        margin=each(margin, problem.shapes, lowest, outside),
+        mu=phase.units.f / blocks * jnp.clip((problem.m - absent) / blocks, 1, _MU),
+    )
+
+
+def strides(phase: Phase, sizes: Array, own_curvature: Array) -> Array:
+    """How far the regularisation lets each variable move.
+
+    A shift can let a covariance turn negative, which traps the gain. So even restarts give free
+    rein to the variables that have no curvature of their own, as a covariance has not.
+    """
+    free = phase.seeking & (phase.restarts > 0) & (phase.restarts % 2 == 0) & (own_curvature == 0)
+    return jnp.where(free, 1e4 * sizes, sizes)
+
+
+def wants_restart(iterate: Iterate) -> Array:
+    """Only the way in is tried again."""
+    return (iterate.memory.t > 0) | ~(iterate.report.feasibility <= iterate.tol)
+
+
+def restart_point(problem: FlatProblem, iterate: Iterate) -> Array:
+    memory: Memory = iterate.memory
+    number, box = memory.phase.restarts + 1, problem.box
+    scalings = jnp.where(number % 2, 0, number // 2)
+    scaled = memory.x0 * 10.0 ** (1 + (scalings - 1) % 5)
+    scaled = jnp.where(box.room(scaled) > 0, scaled, memory.x0)
+    x = jnp.where(number % 2, iterate.best.point.x, scaled)
+    x += jnp.minimum(_JITTER * 3.0**scalings, box.room(x) / 2) * cones.noise(x.size, number)
+    return jnp.where(cones.all_finite(problem.values(x)), x, memory.x0)
