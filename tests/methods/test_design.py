@@ -86,8 +86,8 @@ def test_state_feedback_ends_early_within_a_percent_of_the_least_gain(plant, sta
     assert (1 - 1e-6) * least <= solution.fun <= 1.01 * least
     assert squared_gain(plant, solution.x["L"]) <= 1.01 * least
     assert solution.steps <= nsdp.Adaptive.default_max_steps / 2
-    if solution.status != nsdp.Status.STALLED:
-        assert solution.success, solution
+    assert solution.status in (nsdp.Status.SOLVED, nsdp.Status.ALMOST_SOLVED, nsdp.Status.STALLED)
+    if solution.success:
         assert kkt_error(solution, level, gain_blocks, args=plant) < 1e-6
 
 

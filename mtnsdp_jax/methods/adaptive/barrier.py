@@ -16,7 +16,7 @@ from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 
-_DAMPING = 1.2  # c: the barrier is least where Sᵢᵢ is five times rᵢ
+_DAMPING = 1.5  # c: the barrier is least where Sᵢᵢ is twice rᵢ
 
 
 class Barrier(NamedTuple):

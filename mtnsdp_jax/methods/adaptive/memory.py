@@ -49,7 +49,6 @@ class Outcome(NamedTuple):
     length: Array
     reach: Array  # how much of the Newton step stayed inside the cones
     removed: Array  # the share of the shift
-    cut: Array  # the new mu over the old
     regularisation: Array
     last_regularisation: Array  # the latest that was not zero
     decrement: Array  # the gain in merit that the Newton model predicted
@@ -64,7 +63,6 @@ class Outcome(NamedTuple):
         return cls._make([zero] * len(cls._fields))._replace(
             length=zero + 1,
             reach=zero + 1,
-            cut=zero + 1,
             decrement=zero + jnp.inf,
             saddle=jnp.array(True),  # no Newton system has shown otherwise
             curvature=jnp.zeros(variables),

@@ -50,7 +50,7 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     tangent, unshifting = newton.tangents(local, memory.t > 0)
     target = schedule.next_mu(problem, iterate, local, model.damping, regularisation, tangent)
     r_d = local.r_d + target.mu * model.damping
-    removed = schedule.shift_removed(problem, iterate, local, r_d, target, unshifting)
+    removed = schedule.shift_removed(iterate, local, r_d, target, unshifting)
     line = _centering(
         iterate, model, r_d, target, removed, tangent, correctors, problem.G_is_curved
     )
@@ -68,7 +68,6 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
         length=jnp.where(usable, found.length, jnp.nan),
         reach=line.direction.length,
         removed=found.length * removed,
-        cut=mu / iterate.mu,
         regularisation=regularisation,
         last_regularisation=jnp.where(regularisation > 0, regularisation, old.last_regularisation),
         decrement=-line.slope,
@@ -134,15 +133,17 @@ def _weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
 def _reference(problem: FlatProblem, iterate: Iterate) -> Blocks:
     """The slack above which the barrier stops pushing.
 
-    A row's terms can shrink far below their size at the start, as with a tiny Lyapunov matrix, and
-    a gain would then inflate to fill it. So the reference follows them, no faster than mu falls.
+    As f shrinks, a row's terms can shrink far below their size at the start, as with a tiny
+    Lyapunov matrix, and a gain would then inflate to fill the row. So the reference follows them.
     Near the end it returns, since the damping leaves mu over the reference in the residual.
     """
     memory: Memory = iterate.memory
     phase, follows = memory.phase, ~memory.phase.seeking & (iterate.report.complementarity > NEAR)
+    shrunk = jnp.abs(memory.measures.gradient) @ variable_sizes(iterate.point.x) / phase.units.f
+    least = jnp.clip(shrunk**2, iterate.mu / phase.mu, 1)
 
     def reference(first: Array, terms: Array) -> Array:
-        followed = jnp.clip(terms / 10, first * iterate.mu / phase.mu, first)
+        followed = jnp.clip(terms / 10, least * first, first)
         return jnp.where(follows & problem.G_is_curved & (first.shape[1] > 1), followed, first)
 
     return each(reference, phase.units.rows, memory.measures.row_terms)

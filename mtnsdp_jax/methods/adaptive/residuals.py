@@ -50,8 +50,9 @@ def measure(
     r_d_scale = jnp.min(_loosened(usual, jnp.max(weights * cancelling, 1))[:, None] / weights, 0)
     stationarity = magnitude(r_d / r_d_scale)
 
-    # The terms of an entry show in its derivative along x with random signs, which do not cancel.
-    slopes = jax.jvp(problem.G, (x,), (x * jnp.sign(cones.noise(x.size)),))[1]
+    # The terms of an entry show in its derivative along x with random weights, which do not cancel.
+    noise = cones.noise(x.size)
+    slopes = jax.jvp(problem.G, (x,), (x * (jnp.sign(noise) + noise) / 1.5,))[1]
     G_terms = each(lambda G, slope: jnp.abs(G) + jnp.abs(slope), G, slopes)
     violation = cones.largest(each(partial(_violation, tol), G, G_terms, point.shift, units.G))
     h_scale = _loosened(jnp.minimum(1, units.h), _CANCELLING * outcome.h_rounding)

@@ -35,22 +35,20 @@ def next_mu(
     left_to_gain = (local.r_d + old * damping) @ tangent.delta.x / m
     # A G without an interior is reached only as the shift and mu fall together.
     shifted = jnp.where(phase.warm, 0, _CUT * phase.mu * memory.t)
-    # The tangent is blind to a curved G, so there each cut is at most ten times the last.
-    gradual = _CUT * jnp.minimum(1, outcome.cut) * old * (problem.G_is_curved & ~phase.warm)
-    hopeless = ~phase.seeking & (memory.progress.idle > 5)
-    monotone = jnp.where((outcome.decrement > _SOLVED * old) & ~hopeless, old, _CUT * old)
+    monotone = jnp.where(outcome.decrement > _SOLVED * old, old, _CUT * old)
     poor = (
         (regularisation > 0)
         | (outcome.regularisation > 0)
         | (jnp.minimum(outcome.length, outcome.reach) < SHORT)
     )
-    mu = cones.magnitude(predicted, left_to_gain, shifted, gradual, jnp.where(poor, monotone, 0))
+    mu = cones.magnitude(predicted, left_to_gain, shifted, jnp.where(poor, monotone, 0))
     mu = jnp.minimum(mu, old)
 
     # The damping leaves mu times its gradient in the residual.
     scale = jnp.minimum(
         memory.measures.gap_scale / m, 1 / cones.magnitude(damping / memory.measures.r_d_scale)
     )
+    scale *= jnp.where(memory.progress.idle > 0, _CUT, 1)  # and so may the rest of the barrier
     target = Target.above(newton.FINAL_GAP * iterate.tol * scale, mu, present)
     no = jnp.array(False)
     return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)
@@ -62,7 +60,6 @@ def price_of_shift(phase: Phase, Y: Blocks) -> Array:
 
 
 def shift_removed(
-    problem: FlatProblem,
     iterate: Iterate,
     local: Local,
     r_d: Array,

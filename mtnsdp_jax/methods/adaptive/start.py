@@ -63,9 +63,9 @@ def _units(problem: FlatProblem, x: Array) -> tuple[Values, Units]:
     (G, slopes), h = jax.jvp(problem.G, (x,), (probe,)), problem.h(x)
 
     def rows(G: Array, slope: Array, degree: float) -> Array:
-        """At most 1, since a start may be inflated, plus the slack that a curved block has."""
+        """At most 1, since a start may be inflated, plus room for a curved block's slack."""
         slack, change = cones.diagonal(G), cones.diagonal(slope)
-        own = jnp.maximum(slack, 0) if degree > 1 else 0
+        own = 5 * jnp.maximum(slack, 0) if degree > 1 else 0
         return jnp.minimum(jnp.abs(slack) + jnp.abs(change), 1) + own
 
     units = Units(

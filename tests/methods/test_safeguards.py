@@ -1,0 +1,85 @@
+"""Each test fails without the safeguard that it names. Counts allow for rounding to move a run."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mtnsdp_jax as nsdp
+from benchmarks import datasets
+from benchmarks.lq import true_cost
+from mtnsdp_jax import Status
+from tests.methods import families
+
+
+def test_damping_margin_held_mu_and_turning_give_h_infinity_gains_in_few_steps():
+    runs = [families.state_feedback(seed) for seed in range(10)]
+    assert sum(ratio < 1.01 for _, ratio in runs) >= 8
+    assert np.median([solution.steps for solution, _ in runs]) < 450
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_the_reference_follows_a_lyapunov_matrix_that_must_shrink_to_1e_5(warm):
+    # From a stabilising gain, it is the heavy first regularisation that keeps the gain.
+    ratios = [families.state_feedback(seed, 1e5, warm)[1] for seed in range(10)]
+    assert np.isfinite(ratios).all()
+    assert sum(ratio < 1.01 for ratio in ratios) >= 6
+
+
+def test_more_regularisation_after_short_steps_and_room_for_a_curved_slack_end_crawls():
+    assert sum(bool(families.hermite(seed).success) for seed in range(20)) >= 18
+
+
+def test_the_slack_does_not_turn_after_a_deep_cut_of_mu():
+    for data, _, least in map(families.bounded_lmi, range(60)):
+        solution = families.LOGARITHM.run(np.ones(5), data)
+        assert solution.success
+        assert solution.fun == pytest.approx(least, abs=1e-6)
+
+
+def test_a_restart_near_the_best_point_crosses_a_pole():
+    found = [
+        (families.SCHUR.run(start, data).fun, least)
+        for data, start, least in map(families.bounded_lmi, range(20))
+    ]
+    assert sum(abs(fun - least) < 1e-6 for fun, least in found) >= 18
+
+
+def test_a_restart_from_a_larger_lyapunov_matrix_stabilises(data):
+    plant, best, _ = datasets.lq_plants(data)["NN1"]
+    solution = nsdp.problems.lq_feedback(*plant).solve()
+    assert true_cost(plant, np.asarray(solution.x["K"])) == pytest.approx(best, rel=1e-3)
+
+
+def test_conjugate_gradients_bring_an_ill_conditioned_lmi_to_the_tolerance(data):
+    solution = nsdp.read_sdpa(data / "sdplib" / "truss7.dat-s").solve()
+    assert solution.success
+    assert solution.fun == pytest.approx(-900.001, abs=1e-3)
+
+
+def test_a_run_that_is_adrift_names_what_grows_and_does_not_ask_for_more_steps():
+    solution, ratio = families.state_feedback(1)
+    assert ratio < 1.01 and solution.status == Status.STALLED
+    assert "x['K']" in solution.message and "x['gamma']" not in solution.message
+    assert "max_steps" not in solution.message
+
+
+def test_small_gradients_at_a_large_x_are_no_solution():
+    # At 1e5 the slope is 1e-10, but a hundred thousandth is still to be gained.
+    solution = nsdp.solve(lambda x: 1 + 1 / x, 1e5, bounds=(1, None))
+    assert solution.fun < 1 + 1e-7
+
+
+def test_a_lower_point_on_the_way_back_is_found():
+    # The barrier's first push carries x past a narrow well, onto a plateau.
+    def f(x):
+        return 1e-12 / (1 + x) - jnp.exp(-(((x - 4) / 2) ** 8)) * 1e-3 + jnp.exp(-5 * x)
+
+    solution = nsdp.solve(f, 0.0, lambda x: 1e4**2 - (x - 9999.9) ** 2)
+    assert solution.fun == pytest.approx(-1e-3, rel=1e-3)
+
+
+def test_a_violation_that_rounding_could_hide_is_not_reported_as_zero():
+    # In floats (a + 1e-3) − a is 0 at a = 1e15, which hides that this inequality never holds.
+    G = lambda x: 1e-6 - ((x[0] + 1e-3) - x[1])
+    solution = nsdp.solve(lambda x: 0 * x[0], [1e15, 1e15], G, max_steps=0)
+    assert solution.residuals.feasibility > 1e-3
