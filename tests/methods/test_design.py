@@ -202,10 +202,19 @@ def riccati_steering(plant, horizon):
     return {"K": np.array(gains), "S": np.array(covariances)}
 
 
-def test_a_long_chain_from_an_infeasible_start_takes_about_as_many_steps_as_a_short_one():
-    random = np.random.default_rng(0)
+def unstable_plant(seed, radius):
+    random = np.random.default_rng(seed)
     A, B = random.normal(size=(4, 4)), random.normal(size=(4, 2))
-    plant, steps = (1.1 * A / spectral_radius(A), B), {}
+    return radius * A / spectral_radius(A), B
+
+
+def test_a_restart_that_frees_the_covariances_escapes_from_negative_ones():
+    plants = (unstable_plant(seed, 1.2) for seed in (8, 12))
+    assert any(STEERING.run(steering_start(12), plant).success for plant in plants)
+
+
+def test_a_long_chain_from_an_infeasible_start_takes_about_as_many_steps_as_a_short_one():
+    plant, steps = unstable_plant(0, 1.1), {}
     for horizon in (20, 200):
         solution = STEERING.run(steering_start(horizon), plant)
         least = float(steering_cost(riccati_steering(plant, horizon), plant))

@@ -70,12 +70,12 @@ def test_small_gradients_at_a_large_x_are_no_solution():
 
 
 def test_a_lower_point_on_the_way_back_is_found():
-    # The barrier's first push carries x past a narrow well, onto a plateau.
+    # The first Newton step leaps over a well around 40, towards a plateau at the height zero.
     def f(x):
-        return 1e-12 / (1 + x) - jnp.exp(-(((x - 4) / 2) ** 8)) * 1e-3 + jnp.exp(-5 * x)
+        return jnp.exp(-x / 1000) - 2 * jnp.exp(-((jnp.log(x / 40) / 0.45) ** 8))
 
-    solution = nsdp.solve(f, 0.0, lambda x: 1e4**2 - (x - 9999.9) ** 2)
-    assert solution.fun == pytest.approx(-1e-3, rel=1e-3)
+    solution = nsdp.solve(f, 1.0)
+    assert solution.fun < -1
 
 
 def test_a_violation_that_rounding_could_hide_is_not_reported_as_zero():
