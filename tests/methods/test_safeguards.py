@@ -29,7 +29,7 @@ def test_more_regularisation_after_short_steps_and_room_for_a_curved_slack_end_c
     assert sum(bool(families.hermite(seed).success) for seed in range(20)) >= 18
 
 
-def test_the_slack_does_not_turn_after_a_deep_cut_of_mu():
+def test_the_slack_does_not_turn_while_the_newton_model_is_good():
     for data, _, least in map(families.bounded_lmi, range(60)):
         solution = families.LOGARITHM.run(np.ones(5), data)
         assert solution.success

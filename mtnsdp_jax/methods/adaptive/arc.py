@@ -33,7 +33,6 @@ class Line(NamedTuple):
     direction: Direction
     dt: Array
     share: Array  # of the way to the boundary that it may go
-    turns: Array  # whether the slack may turn: after a deep cut of mu, the step must shrink it
     merit: Merit
     slope: Array  # of the merit
 
@@ -55,15 +54,18 @@ def turning(scaling: Scaling, dG: Array) -> Array:
 
 
 def search(
-    problem: FlatProblem, iterate: Iterate, local: Local, line: Line
+    problem: FlatProblem, iterate: Iterate, local: Local, line: Line, poor: Array
 ) -> tuple[Step, Blocks, Array]:
-    """The step in x, then the changes of Y, in the frame, and of z."""
+    """The step in x, then the changes of Y, in the frame, and of z.
+
+    The slack turns only if the Newton model is `poor`: a good step must shrink it, as mu falls.
+    """
     direction, system = line.direction, local.system
     longest = jnp.minimum(1, line.share * direction.primal)
     if not problem.G_is_curved:
         step = _along_arc(problem, iterate, local, line, None, longest)
         return step, *_multipliers(problem, local, line, step, None, jnp.ones(()))
-    blocked = line.turns & (direction.length < 1)
+    blocked = poor & (direction.length < 1)
     T = lax.cond(blocked, lambda: each(turning, system.scalings, direction.delta.G), problem.zeros)
     step = _along_arc(problem, iterate, local, line, T, jnp.where(blocked, 1, longest))
     cut_short = blocked | (step.length < longest)

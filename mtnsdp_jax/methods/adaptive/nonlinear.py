@@ -48,14 +48,15 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     model = _linearise(problem, iterate)
     local, regularisation = model.local, model.factored.weight
     tangent, unshifting = newton.tangents(local, memory.t > 0)
-    target = schedule.next_mu(problem, iterate, local, model.damping, regularisation, tangent)
+    poor = schedule.is_poor(memory.outcome, regularisation)
+    target = schedule.next_mu(problem, iterate, local, model.damping, poor, tangent)
     r_d = local.r_d + target.mu * model.damping
     removed = schedule.shift_removed(iterate, local, r_d, target, unshifting)
     line = _centering(
         iterate, model, r_d, target, removed, tangent, correctors, problem.G_is_curved
     )
     line, saddle = _round_saddle(iterate, model, line)
-    found, dY, dz = search(problem, iterate, local, line)
+    found, dY, dz = search(problem, iterate, local, line, poor)
 
     (x, Y, z, _), old = iterate.point, memory.outcome
     usable, t = cones.all_finite((dY, dz)), memory.t + found.length * line.dt
@@ -88,7 +89,10 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
     values, gradient, r_d, *_ = memory.measures
     weight, sizes = jnp.where(phase.seeking, 0.0, 1.0), variable_sizes(point.x)
     left = each(lambda w: memory.t * w, phase.relaxation)
-    barrier = Barrier(each(lambda r, w: r + w[:, None], _reference(problem, iterate), left))
+    # A restart has scaled a Lyapunov matrix up on purpose, and the damping must not undo that.
+    again = jnp.where((phase.restarts > 0) & (cones.largest(phase.margin) > 0), 100, 0)
+    room = each(lambda w, margin: w + again * (w + margin), left, phase.margin)
+    barrier = Barrier(each(lambda r, room: r + room[:, None], _reference(problem, iterate), room))
     D = barrier.damping(point.slack(values.G))
 
     scalings = each(Scaling.definite, problem.scalings(point, values.G))
@@ -210,7 +214,7 @@ def _centering(
     )
     share = newton.share_of_reach(direction, target, phase.warm)
     share = jnp.minimum(share, 1 - 0.2 * target.share)  # while mu is held, steps keep well inside
-    return Line(direction, dt, share, target.share > 0.05, merit, descent)
+    return Line(direction, dt, share, merit, descent)
 
 
 def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Line, Array]:

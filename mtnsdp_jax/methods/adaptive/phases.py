@@ -17,7 +17,8 @@ from mtnsdp_jax.newton.cones import Blocks, each
 _ROOM = 0.3  # a relaxed block's least eigenvalue, over its violation
 _MARGIN = 0.5  # the share of a feasible block's least eigenvalue that the feasibility phase keeps
 _MU = 3.0  # the first mu, over f's unit a block; at most the blocks' mean order
-_JITTER = 0.1  # of a restart; trebled with each scaling of x0, to reach other basins
+_POWERS = 1, 2, -1, 3, 4  # of ten, by which restarts scale x0; far out, G may be flat
+_JITTER = 0.1  # of a restart; trebled with each of those powers, to reach other basins
 
 
 def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
@@ -58,9 +59,9 @@ def wants_restart(iterate: Iterate) -> Array:
 def restart_point(problem: FlatProblem, iterate: Iterate) -> Array:
     memory: Memory = iterate.memory
     number, box = memory.phase.restarts + 1, problem.box
-    scalings = jnp.where(number % 2, 0, number // 2)
-    scaled = memory.x0 * 10.0 ** (1 + (scalings - 1) % 5)
+    power = jnp.where(number % 2, 0, jnp.array(_POWERS)[(number // 2 - 1) % len(_POWERS)])
+    scaled = memory.x0 * 10.0**power
     scaled = jnp.where(box.room(scaled) > 0, scaled, memory.x0)
     x = jnp.where(number % 2, iterate.best.point.x, scaled)
-    x += jnp.minimum(_JITTER * 3.0**scalings, box.room(x) / 2) * cones.noise(x.size, number)
+    x += jnp.minimum(_JITTER * 3.0**power, box.room(x) / 2) * cones.noise(x.size, number)
     return jnp.where(cones.all_finite(problem.values(x)), x, memory.x0)

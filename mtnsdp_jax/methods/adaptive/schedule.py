@@ -5,7 +5,7 @@ from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
-from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Phase
+from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Outcome, Phase
 from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.newton import cones
@@ -16,12 +16,18 @@ _SOLVED = 0.05  # the Newton decrement, over mu, below which it counts as solved
 _POTENTIAL = 2.0  # the feasibility phase minimises this many m·mu₀·log t, beside the barrier
 
 
+def is_poor(outcome: Outcome, regularisation: Array) -> Array:
+    """Whether the Newton model has proved poor, at this step or the last."""
+    short = jnp.minimum(outcome.length, outcome.reach) < SHORT
+    return short | (regularisation > 0) | (outcome.regularisation > 0)
+
+
 def next_mu(
     problem: FlatProblem,
     iterate: Iterate,
     local: Local,
     damping: Array,
-    regularisation: Array,
+    poor: Array,
     tangent: Direction,
 ) -> Target:
     """Mehrotra's rule while the Newton model is good, and Fiacco and McCormick's while it is not.
@@ -36,12 +42,8 @@ def next_mu(
     # A G without an interior is reached only as the shift and mu fall together.
     shifted = jnp.where(phase.warm, 0, _CUT * phase.mu * memory.t)
     monotone = jnp.where(outcome.decrement > _SOLVED * old, old, _CUT * old)
-    poor = (
-        (regularisation > 0)
-        | (outcome.regularisation > 0)
-        | (jnp.minimum(outcome.length, outcome.reach) < SHORT)
-    )
-    mu = cones.magnitude(predicted, left_to_gain, shifted, jnp.where(poor, monotone, 0))
+    gradual = _CUT**2 * old * (problem.G_is_curved & ~phase.warm)  # the tangent is blind to that
+    mu = cones.magnitude(predicted, left_to_gain, shifted, gradual, jnp.where(poor, monotone, 0))
     mu = jnp.minimum(mu, old)
 
     # The damping leaves mu times its gradient in the residual.
