@@ -45,7 +45,7 @@ def test_a_restart_near_the_best_point_crosses_a_pole():
 
 
 def test_a_restart_from_a_larger_lyapunov_matrix_stabilises(data):
-    plant, best, _ = datasets.lq_plants(data)["NN1"]
+    plant, best, _ = datasets.lq_plants(data)["ROC6"]
     solution = nsdp.problems.lq_feedback(*plant).solve()
     assert true_cost(plant, np.asarray(solution.x["K"])) == pytest.approx(best, rel=1e-3)
 
