@@ -66,7 +66,7 @@ def test_solves_the_papers_family_in_few_systems(direction):
     assert np.median(systems) <= 18
 
 
-@pytest.mark.parametrize("start", [-10.0, -3.0, 0.0, 3.0, 20.0])
+@pytest.mark.parametrize("start", [-10.0, -3.0, 0.0, 3.0, 12.0, 20.0])
 @pytest.mark.parametrize("order", [1, 8])
 def test_an_exponential_G_cannot_carry_a_linear_f_away(order, start):
     # diag(exp(x)) ⪰ wwᵀ means Σ wᵢ² exp(−xᵢ) ≤ 1, and at the minimum its terms are equal.

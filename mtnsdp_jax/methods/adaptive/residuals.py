@@ -41,6 +41,8 @@ def measure(
     )
     weights = jnp.stack([jnp.ones_like(x), sizes])
     usual = jnp.maximum(jnp.max(weights * jnp.max(jnp.abs(jnp.stack(gradients)), 0), 1), floor)
+    # The weighed gradient is a change in f, which cannot be asked to go below f's own rounding.
+    usual = usual.at[1].max(jnp.finfo(float).eps * jnp.abs(fun) / tol)
     uncancelled = lax.cond(
         magnitude(r_d) <= LOOSEST**2 * tol * usual[0],  # further off, it would decide nothing
         lambda: jnp.abs(problem.adjoint(x, each(lambda Y: Y * _signs(Y), Y))),

@@ -38,6 +38,9 @@ def next_mu(
     old, outcome, phase, m = iterate.mu, memory.outcome, memory.phase, max(1, problem.m)
     present = cones.trace(local.system.Y) / m if problem.m else old
     predicted = jnp.maximum(newton.predicted_cut(local.system.Y, tangent), _CUT**4) * present
+    # At an exact centre, a forecast of no cut would come back at every step.
+    centred = (outcome.decrement > 0) & (outcome.decrement < _SOLVED**4 * old)
+    predicted = jnp.where(centred & (predicted > 0.99 * old), _CUT * old, predicted)
     left_to_gain = (local.r_d + old * damping) @ tangent.delta.x / m
     # A G without an interior is reached only as the shift and mu fall together.
     shifted = jnp.where(phase.warm, 0, _CUT * phase.mu * memory.t)
