@@ -119,7 +119,14 @@ def _lines(text: str) -> _Lines:
     """The number and the words of each line that has any, outside comments."""
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         if words := re.split(r'["*=]', line, maxsplit=1)[0].translate(_PUNCTUATION).split():
-            yield number, words
+            yield number, [part for word in words for part in _unglued(word)]
+
+
+def _unglued(word: str) -> list[str]:
+    """A sign parts two numbers, as in `+1.0+1.0`. But in `1.0-100` Fortran has dropped an E."""
+    parts = [match.group() for match in _NUMBER.finditer(word)]
+    signed = all(part[0] in "+-" for part in parts[1:]) and "".join(parts) == word
+    return parts if signed and not re.fullmatch(r"[+-]?\d*\.\d+[+-]\d{3}", word) else [word]
 
 
 def _number(word: str, line: int) -> float:
@@ -155,8 +162,28 @@ def _header(lines: _Lines, count: int, what: str) -> tuple[list[float], int]:
 
 
 def _count(lines: _Lines, what: str) -> int:
-    (value,), line = _header(lines, 1, what)
+    def without_remark(line: int, words: list[str]) -> tuple[int, list[str]]:
+        """As in `2 (2 variables)`."""
+        return line, words if all(map(_NUMBER.fullmatch, words)) else words[:1]
+
+    (value,), line = _header(itertools.starmap(without_remark, lines), 1, what)
     return _whole(value, what, 1, MAX_COUNT, line)
+
+
+def _entry_rows(lines: _Lines) -> Iterator[tuple[int, list[float]]]:
+    """Each entry's line and five numbers. A line may hold several, and `end` may close the file."""
+    for line, words in lines:
+        if [word.lower() for word in words] == ["end"]:
+            if (after := next(lines, None)) is not None:
+                raise ValueError(f"line {after[0]} follows the 'end' of line {line}")
+        elif len(words) % 5:
+            raise ValueError(
+                f"line {line}: an entry is five numbers (matrix, block, row, column, value), but "
+                f"this line has {len(words)}"
+            )
+        else:
+            numbers = [_number(word, line) for word in words]
+            yield from ((line, numbers[i : i + 5]) for i in range(0, len(numbers), 5))
 
 
 def _parse(lines: _Lines) -> SdpaFile:
@@ -173,17 +200,14 @@ def _parse(lines: _Lines) -> SdpaFile:
     c, _ = _header(lines, n, "the vector c")
 
     seen: dict[tuple[int, int, int, int], int] = {}
-    values = []
-    for line, words in lines:
-        if len(words) != 5:
-            raise ValueError(
-                f"line {line}: an entry is five numbers (matrix, block, row, column, value), but "
-                f"this line has {len(words)}"
-            )
-        numbers = [_number(word, line) for word in words]
+    values, zeros = [], False
+    for line, numbers in _entry_rows(lines):
         matrix = _whole(numbers[0], "the matrix", 0, n, line)
         block = _whole(numbers[1], "the block", 1, len(sizes), line) - 1
         i, j = sorted(_whole(v, "an index", 1, abs(sizes[block]), line) - 1 for v in numbers[2:4])
+        if numbers[4] == 0:  # it says nothing, wherever it stands
+            zeros = True
+            continue
         if sizes[block] < 0 and i != j:
             raise ValueError(
                 f"line {line}: block {block + 1} is diagonal, but this entry is off it"
@@ -194,7 +218,7 @@ def _parse(lines: _Lines) -> SdpaFile:
                 "either side of the diagonal"
             )
         values.append(numbers[4])
-    if not values:
+    if not values and not zeros:
         raise ValueError(f"the file has no entries after its header, at line {line}")
-    kept = np.array(values) != 0
-    return SdpaFile(sizes, np.array(c), np.array(list(seen))[kept], np.array(values)[kept])
+    indices = np.array(list(seen), int).reshape(-1, 4)
+    return SdpaFile(sizes, np.array(c), indices, np.array(values, float))

@@ -34,6 +34,11 @@ FORMS = {
     "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
     "tabs and Fortran": PLAIN.replace(" ", "\t").replace("0.001", "1D-3").encode(),
     "below the diagonal": PLAIN.replace("0 1 1 2", "0 1 2 1").encode(),
+    "harmless zeros": (PLAIN + "1 1 1 1 0\n1 2 1 2 0.0\n").encode(),
+    "two entries on a line": " ".join(PLAIN.rstrip().rsplit("\n", 1)).encode(),
+    "closing end": (PLAIN + "end\n").encode(),
+    "remark with a number": PLAIN.replace("2\n", "2 (2 variables)\n", 1).encode(),
+    "signs alone part numbers": PLAIN.replace("1 4\n", "+1.0+4.0\n", 1).encode(),
     "gzip": gzip.compress(PLAIN.encode()),
 }
 FAULTS = {
@@ -43,6 +48,7 @@ FAULTS = {
     "matrix": (PLAIN + "3 1 1 1 1\n", "line 12: the matrix is 3"),
     "block": (PLAIN + "1 0 1 1 1\n", "line 12: the block is 0"),
     "off a diagonal block": (PLAIN + "1 2 1 2 1\n", "line 12: block 2 is diagonal"),
+    "entries after the end": (PLAIN + "end\n1 1 1 2 1\n", "line 13 follows"),
     "cut off": (PLAIN + "1 1 1", "line 12.*has 3"),
     "NaN": (PLAIN + "1 1 1 2 NaN\n", "line 12: 'NaN' is not a finite number"),
     "overflow": (PLAIN + "1 1 1 2 1e999\n", "line 12"),
