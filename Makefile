@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmark-device
+.PHONY: demo test test-all lint notebooks benchmark-device
 
 demo: $(VENV)/.package
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 notebooks: $(VENV)/.dev

@@ -3,11 +3,12 @@
 import importlib
 from types import ModuleType
 
-from mtnsdp_jax import problems
+from mtnsdp_jax import linalg, problems
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Hermitian, Symmetric
 from mtnsdp_jax.multistart import Multistart, multistart
+from mtnsdp_jax.newton.directions import Dual
 from mtnsdp_jax.sdpa import read_sdpa
 from mtnsdp_jax.solution import History, Iterates, Residuals, Solution, SolveError
 from mtnsdp_jax.solve import Problem, solve
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptive",
+    "Dual",
     "Hermitian",
     "History",
     "Iterates",
@@ -42,6 +44,7 @@ __all__ = [
     "Status",
     "Symmetric",
     "TooLargeError",
+    "linalg",
     "multistart",
     "problems",
     "read_sdpa",

@@ -17,6 +17,16 @@ def require_64_bits() -> None:
 
 
 @contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """Suspend the checks of JAX that the solver's own code would trip.
+
+    It broadcasts, and it uses NaN on purpose: for a failed factorisation, and in the history.
+    """
+    with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextlib.contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
     """Explain an import that fails because an optional dependency is absent."""
     try:

@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, metavar="FILE", help="save x and Y1, Y2, ... in a .npz file")
     add("--json", action="store_true", help="print the result as JSON, and the log to stderr")
     add("-q", "--quiet", action="store_true", help="print no log")
-    add("--direction", default="nt", help="nt (the default), hkm, hkm_dual, mtw or mt")
+    add("--direction", default="nt", help="nt (the default), hkm, hkm_dual, mtw, mt or mt_dual")
     add("--method", default="adaptive", help="adaptive (the default) or okuno")
     add("--tol", type=float, help="the bound on the residuals (default 1e-8; 1e-7 for okuno)")
     add("--max-steps", type=int, metavar="N", help="the limit on outer iterations")

@@ -10,6 +10,7 @@ from jax import Array, lax
 from mtnsdp_jax import checks
 from mtnsdp_jax.model.bounds import INFINITE, Box, Side, read_bounds
 from mtnsdp_jax.model.model import Function
+from mtnsdp_jax.model.objects import hide_constants, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.solution import Solution
 from mtnsdp_jax.solver import Solver
@@ -25,6 +26,7 @@ class Multistart(NamedTuple):
     solutions: Solution  # with a first axis of starts
 
 
+@checks.solver_settings()
 def multistart(
     f: Function,
     x0: Any,
@@ -62,12 +64,12 @@ def multistart(
 
     key = jax.random.key(key) if isinstance(key, int) else key
     bounds = read_bounds(options.get("bounds"), layout)
-    run = jax.vmap(lambda point: solver.run(x0, warm_start=(point, None, None)))
+    run = jax.vmap(lambda point: hide_constants(solver.run(x0, warm_start=(point, None, None))))
     solved = [
         run(_draw(layout, x, bounds, key, spread, jnp.arange(first, first + size)))
         for first in range(0, batches * size, size)
     ]
-    return _choose(solved, starts)
+    return show_constants(_choose(solved, starts))
 
 
 @functools.partial(jax.jit, static_argnums=0)

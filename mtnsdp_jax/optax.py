@@ -8,7 +8,10 @@ import optax
 from jax import Array
 
 from mtnsdp_jax.methods.base import choose
+from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Function
+from mtnsdp_jax.model.variables import read_variables
+from mtnsdp_jax.newton import cones
 from mtnsdp_jax.solver import Solver
 from mtnsdp_jax.status import Status
 
@@ -52,15 +55,25 @@ def project(
             return None
         return lambda x, data: function(x) if args is None else function(x, data["args"])
 
-    solver = Solver(_distance, constraint(G), constraint(h), **options)
+    def tightened(x: Any, data: dict[str, Any]) -> Any:
+        blocks = constraint(G)
+        assert blocks is not None
+        if data["rounding"] is None:
+            return blocks(x, data)
+        return _with_margin(lambda x: blocks(x, data), x, data["params"], data["rounding"])
+
+    solver = Solver(_distance, G and tightened, constraint(h), **options)
 
     def run(params: Any, target: Any, warm_start: Any) -> Any:
         x0 = jax.tree.map(jnp.asarray, params)
-        return solver.run(x0, {"target": target, "args": args}, warm_start=warm_start)
+        data = {"target": target, "args": args, "params": x0, "rounding": _rounding(x0, target)}
+        return solver.run(x0, data, warm_start=warm_start)
 
     def init(params: Any) -> ProjectionState:
-        shapes = jax.eval_shape(run, params, params, None)
-        blank = jax.tree.map(jnp.zeros_like, (shapes.Y, shapes.z, shapes.bound_multipliers))
+        blank: Any = jnp.zeros(())  # for the empty placeholder of `optax.tree_map_params`
+        if jax.tree.leaves(params):
+            shapes = jax.eval_shape(run, params, params, None)
+            blank = jax.tree.map(jnp.zeros_like, (shapes.Y, shapes.z, shapes.bound_multipliers))
         return ProjectionState(jnp.int32(Status.RUNNING), jnp.int32(0), jnp.int32(0), blank)
 
     @jax.jit
@@ -71,9 +84,8 @@ def project(
         # A point that only lacks the last digits of being nearest will do, if it is feasible.
         almost = (solution.status == Status.ALMOST_SOLVED) & (solution.residuals.feasibility == 0)
         good = solution.success | almost
-        updates = jax.tree.map(
-            lambda new, old: jnp.where(good, new - old, 0).astype(old.dtype), solution.x, params
-        )
+        updates = _within_bounds(params, solution.x, options.get("bounds"))
+        updates = jax.tree.map(lambda update: jnp.where(good, update, 0), updates)
         found = solution.Y, solution.z, solution.bound_multipliers
         kept = choose(good, found, state.multipliers)
         return updates, ProjectionState(
@@ -81,6 +93,53 @@ def project(
         )
 
     return optax.GradientTransformation(init, update)
+
+
+def _rounding(params: Any, target: Any) -> Any:
+    """How far rounding may move each parameter once it is updated; None if all have 64 bits."""
+    if all(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(params)):
+        return None
+
+    def error(old: Array, new: Array) -> Array:
+        size = jnp.maximum(jnp.max(jnp.abs(old), initial=0), jnp.max(jnp.abs(new), initial=0))
+        return 2 * jnp.finfo(old.dtype).eps * size.astype(float)
+
+    return jax.tree.map(error, params, target)
+
+
+def _with_margin(G: Function, x: Any, params: Any, rounding: Any) -> Any:
+    """G(x), less what that rounding could take from its eigenvalues."""
+    here = jax.tree.map(lambda old, like: old.astype(like.dtype), params, x)
+
+    def change(seed: int) -> Any:
+        def moved(leaf: Array, error: Array) -> Array:
+            signs = jnp.sign(cones.noise(leaf.size, seed)).reshape(leaf.shape) if seed else 1.0
+            return error * signs * jnp.ones_like(leaf)
+
+        return jax.jvp(G, (here,), (jax.tree.map(moved, here, rounding),))[1]
+
+    def less(block: Any, *changes: Any) -> Array:
+        block, size = jnp.asarray(block), jnp.max(jnp.abs(jnp.array(changes)), axis=0)
+        if block.ndim < 2:
+            return block - size
+        return cones.add_identity(block, -jnp.max(jnp.sum(size, axis=-1), axis=-1))
+
+    return jax.tree.map(less, G(x), *map(change, range(3)))
+
+
+def _within_bounds(params: Any, x: Any, bounds: Any) -> Any:
+    """The updates from params to x, in the parameters' precision, rounded to keep the bounds."""
+    layout, news = read_variables(x)
+    olds, sides = jax.tree.leaves(params), read_bounds(bounds, layout)
+    updates = [(new - old).astype(old.dtype) for new, old in zip(news, olds, strict=True)]
+    for sign, side in zip((1, -1), sides, strict=True):
+        for i, limit in enumerate(side or ()):
+            old, update = olds[i], updates[i]
+            if not jnp.iscomplexobj(old):
+                step = 2 * jnp.finfo(old.dtype).eps * jnp.maximum(jnp.abs(old), jnp.abs(update))
+                outside = sign * ((old + update).astype(float) - limit) < 0
+                updates[i] = jnp.where(outside, update + sign * step, update)
+    return jax.tree.unflatten(jax.tree.structure(params), updates)
 
 
 def _distance(x: Any, data: dict[str, Any]) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from mtnsdp_jax.model.objects import hide_constants
 from mtnsdp_jax.status import Status, explain
 
 
@@ -93,7 +94,8 @@ class Solution:
     @property
     def message(self) -> Any:
         """What happened and what to try. For a batch, a list of such sentences."""
-        names = np.array([f"x{keystr(path)}" for path, _ in jax.tree.leaves_with_path(self.x)])
+        leaves = jax.tree.leaves_with_path(hide_constants(self.x))
+        names = np.array([f"x{keystr(path)}" for path, _ in leaves])
 
         def sentence(status: int, cause: int, growing: np.ndarray) -> str:
             return explain(status, cause, " and ".join(names[growing]))

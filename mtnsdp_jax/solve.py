@@ -39,8 +39,10 @@ def solve(
             a 0-D or 1-D leaf is elementwise `>= 0`. Every entry of the PyTree h returns must be 0.
         x0: A PyTree of arrays or numbers. It need not be feasible.
         args: A PyTree of arrays. New values of the same shapes reuse the compiled solver.
-        bounds: `(lower, upper)`, each None, a number or a PyTree like x0.
-        direction: "nt", "hkm", "hkm_dual", "mtw", "mt", a power rho, or a function `P(G, Y)`.
+        bounds: `(lower, upper)`, each None, a number or a PyTree like x0. For a vector x0, also
+            SciPy's `Bounds` or its list of pairs.
+        direction: "nt", "hkm", "hkm_dual", "mtw", "mt", a power rho, or a function `P(G, Y)`;
+            "mt_dual" or `Dual(P)` for the family in which G and Y change places.
         method: "adaptive" or `Adaptive(...)`; "okuno" or `Okuno(...)` for the paper's.
         tol: The bound on the residuals: relative and 1e-8 for "adaptive", absolute and 1e-7 for
             "okuno".

@@ -1,7 +1,6 @@
 """A solver that is set up once and then run, or stepped, many times."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,14 +13,17 @@ from mtnsdp_jax import checks, options
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
+from mtnsdp_jax.model.objects import constants_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.newton.directions import read_direction
 from mtnsdp_jax.run import driver
 from mtnsdp_jax.run.compiled import compiled
 from mtnsdp_jax.run.convert import Start, read_warm_start
-from mtnsdp_jax.run.loop import Limits, Settings
+from mtnsdp_jax.run.loop import Limits, Run, Settings
 from mtnsdp_jax.solution import Solution
 from mtnsdp_jax.state import State
+from mtnsdp_jax.status import Cause, Status
+from mtnsdp_jax.structure.concrete import is_discrete
 from mtnsdp_jax.structure.planner import make_plan
 
 
@@ -72,6 +74,7 @@ class Solver:
         self._watch = options.Watch(verbose, callback, time_limit, throw, distributed)
         self._models: dict[Any, tuple[Model, Captured]] = {}
 
+    @checks.solver_settings()
     def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
         """Solve from x0, or from `warm_start` if it is given."""
         model, data, start = self._read(x0, args, warm_start)
@@ -81,17 +84,18 @@ class Solver:
             self._watch.require_no_host()
             found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
         else:
-            show = functools.partial(State, _data=plain, _model=model, _settings=self._settings)
+            show = self._state(model, plain, args)
             found = driver.drive(solver, plain, start, self._limits, self._watch, show)
-        return solver.attach(data, *found) if _holds_tracers(data) else found[1]
+        return show_constants(solver.attach(data, *found) if _holds_tracers(data) else found[1])
 
+    @checks.solver_settings()
     def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
         """The state before the first step."""
         model, data, start = self._read(x0, args, warm_start)
         run = compiled(model, self._settings).init(data, start, self._limits)
         if not _is_traced(run):
             driver.check_start(model, data, run)
-        return State(run, data, model, self._settings)
+        return self._state(model, data, args)(run)
 
     def tangential_step(self, state: State, args: Any = None) -> State:
         """Follow the tangent of the central path, which lowers mu."""
@@ -104,6 +108,10 @@ class Solver:
     def step(self, state: State, args: Any = None) -> State:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
+
+    def _state(self, model: Model, data: Data, args: Any) -> Callable[[Run], State]:
+        tree, _ = read_args(self._args if args is None else args)
+        return lambda run: State(run, data, model, self._settings, tree)
 
     def _footprint(self, x0: Any) -> int:
         """About how many numbers the largest array of one solve holds."""
@@ -119,11 +127,7 @@ class Solver:
         model, captured = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
         start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
-        data, settings = Data(leaves, captured, *bounds), self._settings
-        devices = 1 if settings.mesh is None else settings.mesh.size
-        blockwise = isinstance(settings.method, Adaptive)
-        plan = make_plan(model, data, settings.direction, devices, blockwise)
-        return model, data._replace(plan=plan), start
+        return model, _planned(model, Data(leaves, captured, *bounds), self._settings), start
 
     def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> tuple[Model, Captured]:
         key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)
@@ -133,20 +137,43 @@ class Solver:
         return traced
 
 
+@checks.solver_settings()
 def _step(name: str, state: State, args: Any) -> State:
     """Take a step, with new values for the state's args if they are given."""
     checks.require_64_bits()
-    data = state._data
     if args is not None:
-        _, leaves = read_args(args)
-        if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in data.args]:
-            raise ValueError(
-                "args differ in shape or type from those given to init. Pass the same."
-            )
-        data = data._replace(args=leaves)
-    return dataclasses.replace(
-        state, _run=state._compiled.steps[name](data, state._run), _data=data
-    )
+        state = _with_args(state, args)
+    return dataclasses.replace(state, _run=state._compiled.steps[name](state._data, state._run))
+
+
+def _with_args(state: State, args: Any) -> State:
+    """The plan rests on the integers in args, so new ones begin a new run from the present x."""
+    (tree, leaves), old, run = read_args(args), state._data.args, state._run
+    types = [[(leaf.shape, leaf.dtype) for leaf in side] for side in (leaves, old)]
+    if constants_in(tree) != constants_in(state._args_tree) or types[0] != types[1]:
+        raise ValueError(
+            "args differ in shape, type or constants from those given to init. Pass the same."
+        )
+    data = state._data._replace(args=leaves)
+    indices = [pair for pair in zip(leaves, old, strict=True) if is_discrete(pair[0].dtype)]
+    if not indices or data.plan.analysed is None:
+        return dataclasses.replace(state, _data=data)
+    same = jnp.stack([jnp.array_equal(*pair) for pair in indices]).all()
+    if _holds_tracers(same):  # no new plan can be made under a trace
+        iterate = run.iterate.ended(~same, Status.INVALID_INPUT, Cause.INDICES)
+        return dataclasses.replace(state, _data=data, _run=run._replace(iterate=iterate))
+    if not same and run.iterate.running:
+        data = _planned(state._model, data._replace(plan=None), state._settings)
+        start = Start(state._model.variables.arrays(run.iterate.point.x))
+        fresh = state._compiled.init(data, start, Limits(run.iterate.tol, run.max_steps))
+        run = run._replace(iterate=fresh.iterate)
+    return dataclasses.replace(state, _data=data, _run=run)
+
+
+def _planned(model: Model, data: Data, settings: Settings) -> Data:
+    devices = 1 if settings.mesh is None else settings.mesh.size
+    blockwise = isinstance(settings.method, Adaptive)
+    return data._replace(plan=make_plan(model, data, settings.direction, devices, blockwise))
 
 
 def _without_derivative(leaf: Any) -> Any:

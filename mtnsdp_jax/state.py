@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
+from mtnsdp_jax.checks import solver_settings
 from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.model.objects import show_constants
 from mtnsdp_jax.run.compiled import Compiled, compiled
 from mtnsdp_jax.run.loop import Run, Settings
 from mtnsdp_jax.solution import Residuals
@@ -24,6 +26,7 @@ class State:
     _data: Data
     _model: Model = field(metadata={"static": True})
     _settings: Settings = field(metadata={"static": True})
+    _args_tree: Any = field(metadata={"static": True})
 
     @property
     def _compiled(self) -> Compiled:
@@ -33,7 +36,8 @@ class State:
         view = self._compiled.view
         for _ in range(self.mu.ndim):  # a state that came out of vmap or scan has leading axes
             view = jax.vmap(view)
-        return view(self._data, self._run.iterate.point)[name]
+        with solver_settings():
+            return show_constants(view(self._data, self._run.iterate.point)[name])
 
     @property
     def x(self) -> Any:

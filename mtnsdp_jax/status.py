@@ -33,6 +33,8 @@ class Cause(IntEnum):
     BOUNDS = 8
     ADRIFT = 9
     NO_WAY_IN = 10
+    INDICES = 11
+    EIGENVALUES = 12
 
 
 _MESSAGES = {
@@ -91,6 +93,14 @@ _CAUSES = {
         "Symmetric; outside jit the error names the entry."
     ),
     Cause.BOUNDS: "A bound is NaN, or a lower bound exceeds its upper bound. Correct the bounds.",
+    Cause.INDICES: (
+        "The integers in args differ from those whose sparsity init found. Take this step outside "
+        "jit, or call init with the new args."
+    ),
+    Cause.EIGENVALUES: (
+        "The run did not converge, and G returns eigenvalues or singular values, which have kinks "
+        "just where solutions lie. In place of eigvalsh(M) >= 0, return the matrix M itself."
+    ),
     Cause.ADRIFT: (
         "The objective has all but stopped falling while {} kept growing, so its least value is "
         "probably not attained. Accept this point, or bound or penalise what grows."

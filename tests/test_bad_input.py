@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 
 import mtnsdp_jax as nsdp
 from tests.examples import START, disc, total
@@ -35,7 +34,6 @@ CASES = {
     "args unused": ({"args": 1.0}, TypeError, "^f failed when called with 2"),
     "text in x0": ({"x0": {"a": "1"}}, TypeError, r"x0\['a'\] is a str"),
     "empty x0": ({"x0": {}}, ValueError, "x0 holds no variables"),
-    "scipy args": ({"args": [scipy.sparse.eye(2)]}, TypeError, r"args\[0\].*from_scipy_sparse"),
     "oblong Symmetric": ({"x0": nsdp.Symmetric(np.ones((2, 3)))}, ValueError, "square"),
     "skew Symmetric": (
         {"x0": [nsdp.Symmetric([[1, 2], [3, 4]])]},

@@ -33,6 +33,7 @@ def test_examples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatc
     assert [line for line in promised if line not in printed] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
 def test_notebook_is_stored_with_pictures_and_still_runs(path):
     def pictures(notebook):
@@ -46,7 +47,13 @@ def test_notebook_is_stored_with_pictures_and_still_runs(path):
 
 def test_reference_covers_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
-    public = [*nsdp.__all__, *nsdp.problems.__all__, *nsdp.plot.__all__, *nsdp.Status.__members__]
+    public = [
+        *nsdp.__all__,
+        *nsdp.problems.__all__,
+        *nsdp.plot.__all__,
+        *nsdp.linalg.__all__,
+        *nsdp.Status.__members__,
+    ]
     assert [name for name in public if not re.search(rf"`[\w.]*\b{name}\b", text)] == []
 
 

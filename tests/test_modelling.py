@@ -209,7 +209,7 @@ def everything():
 @pytest.mark.parametrize(
     ("method", "direction"),
     [
-        *(("adaptive", d) for d in ("nt", "mt", "hkm", "hkm_dual", "mtw")),
+        *(("adaptive", d) for d in ("nt", "mt", "hkm", "hkm_dual", "mtw", "mt_dual")),
         ("okuno", "nt"),
         ("okuno", "mt"),
     ],

@@ -36,3 +36,16 @@ def test_a_fitted_system_stays_stable_and_a_failed_projection_changes_nothing():
     kept, state = step(params, state, np.nan)
     np.testing.assert_array_equal(kept["A"], params["A"])
     assert state[-1].failures == 1 and state[-1].status == Status.NONFINITE
+
+
+def test_float32_parameters_stay_feasible_and_optaxs_utilities_work():
+    symmetric = lambda X: (X + X.T) / 2
+    optimiser = optax.chain(optax.sgd(1.0, momentum=0.1), project(symmetric))
+    params, random = jnp.eye(3, dtype=jnp.float32), np.random.default_rng(0)
+    state = optimiser.init(params)
+    for gradient in 5 * random.normal(size=(50, 3, 3)).astype(np.float32):
+        updates, state = optimiser.update(gradient, state, params)
+        params = optax.apply_updates(params, updates)
+        assert np.linalg.eigvalsh(symmetric(np.asarray(params, float)))[0] >= 0
+    assert params.dtype == np.float32 and state[-1].failures == 0
+    assert not optax.tree_map_params(optimiser, jnp.zeros_like, state)[0][0].trace.any()

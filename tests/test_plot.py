@@ -61,6 +61,7 @@ def test_iterates_are_kept_only_on_request():
 @pytest.mark.parametrize(("extra", "package"), [("plot", "matplotlib"), ("cvxpy", "cvxpy")])
 def test_a_missing_extra_says_what_to_install(monkeypatch, extra, package):
     monkeypatch.setitem(sys.modules, package, None)
-    monkeypatch.delitem(sys.modules, f"mtnsdp_jax.{extra}", raising=False)
+    for name in [name for name in sys.modules if name.startswith(f"mtnsdp_jax.{extra}")]:
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(ImportError, match=rf"mtnsdp-jax\[{extra}\]"):
         importlib.import_module(f"mtnsdp_jax.{extra}")

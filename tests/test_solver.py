@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mtnsdp_jax as nsdp
 from tests.examples import planted, planted_f, planted_G, planted_h
@@ -79,6 +81,30 @@ def test_blas_threads_are_as_before_afterwards():
     before = threadpool_info()
     problem.solve()
     assert threadpool_info() == before
+
+
+def test_blas_threads_come_back_after_solves_that_overlap():
+    problem, before = nsdp.problems.okuno(7, 5, 0), threadpool_info()
+    both_running, first_done = threading.Barrier(2), threading.Event()
+
+    def run(first):
+        def meet(state):
+            if state.steps == 1:
+                both_running.wait(60)
+            return not first and not first_done.wait(60)
+
+        problem.solve(callback=meet, throw=True)
+        first_done.set()
+
+    def limited():
+        with threadpool_limits(1):
+            return {library["num_threads"] for library in threadpool_info()}
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, [True, False]))
+    assert threadpool_info() == before
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == {1}
 
 
 def test_import_changes_no_setting_and_32_bit_mode_is_explained():

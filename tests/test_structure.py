@@ -30,6 +30,7 @@ def straight_through(x):
 
 straight_through.defjvp(lambda primals, tangents: (straight_through(*primals), tangents[0][::-1]))
 
+
 EXACT = {
     "diag": lambda x: jnp.diag(jnp.exp(x)) - 1,
     "mask": lambda x: jnp.outer(x, x) * jnp.eye(N) + jnp.triu(x[:, None] * jnp.ones(N), 3),
@@ -41,6 +42,9 @@ EXACT = {
     "moves": lambda x: jnp.pad(jnp.roll(x, 2)[::-1].reshape(2, 3).T, 1).sum(0) / jnp.tile(x[:2], 2),
     "batched": lambda x: jax.vmap(lambda v: jnp.outer(v, v) @ v)(x.reshape(3, 2)),
     "custom rule": straight_through,
+    "transposing broadcast": lambda x: (
+        x.reshape(3, 2) ** 2 * jax.lax.broadcast_in_dim(np.eye(2, 3, 1), (3, 2), (1, 0))
+    ),
 }
 CONSERVATIVE = {
     "branch": lambda x: jnp.where(x[0] > 100, x[1] ** 2, x[2]),
@@ -48,6 +52,7 @@ CONSERVATIVE = {
     "solve": lambda x: jnp.linalg.solve(jnp.diag(x[:3]) + 4, x[3:]),
     "scan": lambda x: jax.lax.scan(lambda a, b: (a * b, a), 1.0, x)[1] + jnp.cumsum(x),
     "sort": jnp.sort,
+    "own update": lambda x: x * jnp.zeros(N).at[np.arange(N)].apply(jnp.exp),
 }
 
 
@@ -66,6 +71,40 @@ def test_pattern_holds_every_nonzero_derivative(name):
         pattern, seen = pattern.matrix().toarray(), np.any(np.asarray(values) != 0, axis=0)
         assert (pattern >= seen).all()
         assert name not in EXACT or (pattern == seen).all()
+
+
+STEPS = [
+    lambda x: x[::-1],
+    lambda x: x * jnp.roll(x, 1),
+    lambda x: BANDED @ x,
+    lambda x: x.at[INDEX].add(x[:4]),
+    lambda x: x.at[1].set(2.0),
+    lambda x: x.at[2].multiply(x[0]),
+    lambda x: x * jnp.zeros(N).at[1].apply(jnp.exp) + x[3],
+    lambda x: jax.lax.broadcast_in_dim(x.reshape(2, 3), (3, 2), (1, 0)).ravel(),
+    lambda x: jnp.where(np.arange(N) % 2, x, 0),
+    lambda x: jnp.pad(x[2:], (1, 1)),
+    lambda x: jnp.diag(jnp.outer(x, x[::-1])),
+    jnp.cumsum,
+    jnp.tanh,
+]
+
+
+@given(st.lists(st.sampled_from(range(len(STEPS))), min_size=1, max_size=3))
+def test_pattern_and_degree_of_random_compositions_hold(chosen):
+    def function(x):
+        for step in chosen:
+            x = STEPS[step](x)
+        return x
+
+    model, data, _ = nsdp.Solver(jnp.sum, h=function)._read(np.ones(N), None, None)
+    found, (degree,) = patterns.find_patterns(model, patterns.visible(data)), model.degrees(model.h)
+    x = np.random.default_rng(0).normal(size=N) / 2
+    both = jax.jit(lambda x: (jax.jacfwd(function)(x), jax.jacfwd(jax.jacfwd(function))(x)))
+    (J, H), (_, other) = jax.device_get((both(x), both(x / 2)))
+    assert (found.h.matrix().toarray() >= (J != 0)).all()
+    assert (found.hessian.matrix().toarray() >= H.any(axis=0)).all()
+    assert degree >= (3 if not np.allclose(H, other) else 2 if H.any() else J.any())
 
 
 def test_zeros_in_args_are_not_taken_for_structure():
@@ -217,3 +256,14 @@ def test_a_block_that_is_block_diagonal_in_disguise_falls_apart(analysed):
 def test_a_problem_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(nsdp.TooLargeError, match=r"needs about 11,9\d\d\.\d GiB"):
         nsdp.solve(jnp.sum, np.ones(200_000), jnp.diag)
+
+
+def test_a_sum_through_a_mutable_array_is_not_taken_for_a_constant():
+    def f(x):
+        total = jax.new_ref(0.0)
+        for i in range(2):
+            total[...] += (x[i] - 1) ** 2 + x[i] ** 4
+        return total[...]
+
+    least = np.roots([4, 0, 2, -2]).real.max()  # the real root of each term's derivative
+    np.testing.assert_allclose(nsdp.solve(f, np.zeros(2), throw=True).x, least, atol=1e-6)

@@ -85,6 +85,7 @@ class Plan(NamedTuple):
     h_chunking: Chunking
     hessian: HessianPlan
     arrow: ArrowPlan | None
+    analysed: tuple[()] | None = None  # not None if it rests on an analysis of sparsity
 
     def split(self, stacks: Blocks) -> Blocks:
         return tuple(stacks[part.stack][part.index(len(stacks[part.stack]))] for part in self.parts)

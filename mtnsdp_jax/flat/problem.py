@@ -97,7 +97,8 @@ class FlatProblem(Functions):
         """The frame of each stack, for the chosen direction."""
 
         def scale(stack: int, S: Array, Y: Array) -> Scaling:
-            return directions.scale(S, Y, self.direction, self.scaling_matrix(stack, S, Y))
+            P = self.scaling_matrix(stack, S, Y)
+            return directions.scale(S, Y, self.direction, P, self.model.dual)
 
         return cones.each(scale, range(len(self.shapes)), point.slack(G), point.Y)
 

@@ -18,7 +18,7 @@ _SHORTEST = 1e-16  # a shorter step than this moves nothing
 def tangential_step(problem: FlatProblem, iterate: Iterate, longest: Array, beta: float) -> Iterate:
     """Follow the central path's tangent, and shrink mu by as much as the step allows."""
     system = problem.newton_system(iterate.point)
-    C = tuple(cones.add_identity(zero, -iterate.mu) for zero in problem.zeros())
+    C = tuple(-iterate.mu * scaling.centre for scaling in system.scalings)
     step, _ = _solve(system, iterate.point, C, jnp.zeros(problem.n), jnp.zeros(problem.p))
     length = _backtrack_into_cone(problem, iterate.point, step, longest, beta)
     iterate = take(iterate, system, step, length)

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, adjoint, as_numbers, join
+from mtnsdp_jax.model.objects import hide_constants
+from mtnsdp_jax.model.scipy_bounds import from_scipy
 from mtnsdp_jax.model.variables import Layout, Structured, is_variable
 
 # By the convention of other solvers, a bound of this size is no bound.
@@ -20,9 +22,11 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Side, Side]:
     """For each side that was given, one array for each leaf of x."""
     if bounds is None:
         return None, None
+    bounds = from_scipy(bounds, layout)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
-            "bounds must be a pair (lower, upper), each None, a number or a PyTree like x0."
+            "bounds must be a pair (lower, upper), each None, a number or a PyTree like x0; or, "
+            "for a vector x0, SciPy's Bounds or one pair (low, high) for each variable."
         )
     lower = _read_side(bounds[0], layout, "bounds[0]", -np.inf)
     upper = _read_side(bounds[1], layout, "bounds[1]", np.inf)
@@ -50,7 +54,7 @@ def _read_side(side: Any, layout: Layout, name: str, absent: float) -> Side:
             values.update(dict.fromkeys(numbers, value))
 
     try:
-        jax.tree.map(spread, side, numbered, is_leaf=_is_bound)
+        jax.tree.map(spread, _without_text(side, layout), numbered, is_leaf=_is_bound)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be None, a number, or a PyTree like x0, which is {layout.tree}: {error}"
@@ -59,6 +63,12 @@ def _read_side(side: Any, layout: Layout, name: str, absent: float) -> Side:
         _read_leaf(values[i], leaf, name + path, absent)
         for i, (leaf, path) in enumerate(zip(layout.leaves, layout.names, strict=True))
     ]
+
+
+def _without_text(side: Any, layout: Layout) -> Any:
+    """A side that mirrors x0 holds its constants too, which bound nothing."""
+    hidden = hide_constants(side)
+    return hidden if jax.tree.structure(hidden) == layout.tree else side
 
 
 def _is_bound(node: Any) -> bool:

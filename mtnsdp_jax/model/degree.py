@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from mtnsdp_jax.model.equations import has_own_update, touches_state
+
 # Linear in all their float operands together.
 _LINEAR = frozenset(
     """add add_any sub neg conj real imag complex copy copy_p convert_element_type reshape squeeze
@@ -34,7 +36,9 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[float], sizes: list[int]) -> list[flo
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
-        if equation.primitive.name == "jit":
+        if touches_state(equation):
+            results = [math.inf] * len(equation.outvars)
+        elif equation.primitive.name == "jit":
             results = degrees(equation.params["jaxpr"].jaxpr, operands, sizes)
         elif equation.primitive.name == "cond" and not operands[0]:  # as inside `jnp.diag`
             branches = [degrees(b.jaxpr, operands[1:], []) for b in equation.params["branches"]]
@@ -77,7 +81,7 @@ def _degree(equation: JaxprEqn, operands: list[float]) -> float:
     dtypes = (getattr(result.aval, "dtype", bool) for result in equation.outvars)
     if not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
         return math.inf  # an index or a condition that depends on x, and so all that it selects
-    if name in _LINEAR:
+    if name in _LINEAR and not has_own_update(equation):
         return max(operands)
     if name in _MULTILINEAR:
         return sum(operands)

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import keystr
 
 from mtnsdp_jax.model.blocks import BlockLayout, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.model.objects import as_data, show_constants
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
+from mtnsdp_jax.newton.directions import Dual
 
 Function = Callable[..., Any]
 
@@ -31,6 +32,7 @@ class Model:
     G: Program
     h: Program
     scalings: tuple[Program | None, ...]  # a user's own P, for each stack
+    dual: bool  # whether those belong to the dual family
 
     def degrees(self, program: Program, sizes: list[int] | None = None) -> list[float]:
         """The polynomial degree in x of each result of f, G or h."""
@@ -66,17 +68,7 @@ class Data(NamedTuple):
 
 def read_args(args: Any) -> tuple[Any, list[Any]]:
     """The structure of `args` and its leaves, as arrays."""
-    nodes, tree = jax.tree.flatten_with_path(args)
-    leaves = []
-    for path, node in nodes:
-        if not isinstance(
-            node, jax.Array | np.ndarray | np.number | np.bool_ | int | float | complex
-        ):
-            raise TypeError(
-                f"args{keystr(path)} is a {type(node).__name__}, not an array. Convert it (for a "
-                "SciPy matrix, with BCOO.from_scipy_sparse), or close over it."
-            )
-        leaves.append(node if isinstance(node, jax.Array) else np.asarray(node))
+    leaves, tree = jax.tree.flatten(jax.tree.map(as_data, args))
     return tree, leaves
 
 
@@ -101,10 +93,11 @@ def read_model(
             return _absent(tuple(shapes), tuple(x))
 
         def flat(args: list[Any], x: list[Any]) -> Any:
-            inputs = variables.tree.unflatten(x), args_tree.unflatten(args)
+            inputs = show_constants((variables.tree.unflatten(x), args_tree.unflatten(args)))
             return _call(name, function, *inputs[: 1 + has_args])
 
-        return trace(flat, shapes, x)
+        program, constants, results = trace(flat, shapes, x)
+        return program.differentiable(name, len(x)), constants, results
 
     f_program, f_constants, f_shape = read("f", f)
     _check_objective(f_shape)
@@ -116,7 +109,7 @@ def read_model(
     scalings = [_read_scaling(P, order) for _, order in blocks.shapes]
     programs = f_program, G_program, h_program, tuple(program for program, _ in scalings)
     captured = Captured(f_constants, G_constants, h_constants, tuple(c for _, c in scalings))
-    return Model(variables, blocks, equalities, *programs), captured
+    return Model(variables, blocks, equalities, *programs, isinstance(P, Dual)), captured
 
 
 @functools.lru_cache(maxsize=32)

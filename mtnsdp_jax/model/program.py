@@ -4,9 +4,13 @@ Two functions that differ only in such numbers give equal programs, so they shar
 A function whose globals changed gives new constants, so it never sees stale data.
 """
 
+import dataclasses
 import functools
+import math
+import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from mtnsdp_jax.model.degree import degrees
+from mtnsdp_jax.model.equations import walk
+from mtnsdp_jax.model.modes import Modes, find_modes, with_both_modes
+
+_CUSTOM = "custom_jvp_call", "custom_vjp_call"
 
 
 class Constants(NamedTuple):
@@ -30,11 +40,53 @@ class Program:
     key: Hashable = field(repr=False)
     jaxpr: Jaxpr = field(compare=False, repr=False)
     scalar_count: int
+    modes: Modes | None = None  # if JAX alone cannot take every derivative that is needed
 
     def __call__(self, constants: Constants, *inputs: Any) -> list[Array]:
         count = self.scalar_count
         scalars = jnp.unstack(jnp.asarray(constants.scalars)) if count else ()
-        return jax.core.eval_jaxpr(self.jaxpr, (), *constants.arrays, *scalars, *inputs)
+        function = with_both_modes(self._evaluate, self.modes or ())
+        return function(*constants.arrays, *scalars, *inputs)
+
+    def _evaluate(self, *inputs: Any) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+
+    def differentiable(self, name: str, count: int) -> "Program":
+        """The program, ready to be differentiated twice in its last `count` inputs."""
+        if not _has_own_rules(self.jaxpr):
+            return dataclasses.replace(self, modes=_usual_modes(self, name, count))
+        # A rule can read data that the function does not, so the derivatives join the key.
+        modes, derivatives = self._find_modes(name, count)
+        return dataclasses.replace(self, key=(self.key, _freeze(derivatives)), modes=modes)
+
+    def _find_modes(self, name: str, count: int) -> tuple[Modes | None, list[ClosedJaxpr]]:
+        avals: list[Any] = [variable.aval for variable in self.jaxpr.invars]
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+        return find_modes(name, self._evaluate, shapes, count)
+
+
+@functools.lru_cache(maxsize=96)
+def _usual_modes(program: Program, name: str, count: int) -> Modes | None:
+    polynomial = max(degrees(program.jaxpr, [1] * len(program.jaxpr.invars), []), default=0)
+    return None if polynomial < math.inf else program._find_modes(name, count)[0]
+
+
+def _has_own_rules(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a derivative rule from outside JAX and this package."""
+    trusted = tuple(
+        str(Path(file).parents[up]) + os.sep for file, up in ((jax.__file__, 0), (__file__, 1))
+    )
+    places = (place for e in _custom_calls(jaxpr) for place in _rule_places(e) or ("",))
+    return any(not any(folder in place for folder in trusted) for place in places)
+
+
+def _custom_calls(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    return [equation for equation in walk(jaxpr) if equation.primitive.name.startswith(_CUSTOM)]
+
+
+def _rule_places(equation: JaxprEqn) -> tuple[str, ...]:
+    rules = (getattr(value, "debug_info", None) for value in equation.params.values())
+    return tuple(rule.func_src_info for rule in rules if rule)
 
 
 def trace(function: Callable[..., Any], *inputs: Any) -> tuple[Program, Constants, Any]:
@@ -98,14 +150,13 @@ _inner_fingerprint = functools.lru_cache(maxsize=256)(_fingerprint)
 
 def _parameters(equation: JaxprEqn) -> Hashable:
     parameters = equation.params
-    if not equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
+    if not equation.primitive.name.startswith(_CUSTOM):
         return _freeze(tuple(sorted(parameters.items())))
     if parameters.get("num_consts"):
         # The derivative rule is traced later, with its own copy of what it closes over.
         return object()
     # The rules are wrapped anew by every trace, so know them by where they were defined.
-    rules = (getattr(value, "debug_info", None) for value in parameters.values())
-    return _freeze(parameters["call_jaxpr"]), tuple(r.func_src_info for r in rules if r)
+    return _freeze(parameters["call_jaxpr"]), _rule_places(equation)
 
 
 def _freeze(value: Any) -> Hashable:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import keystr
 
 from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, as_numbers, join, split
+from mtnsdp_jax.model.objects import hide_constants
 
 # Asymmetry below this, relative to the entries, is rounding: float32 data leaves about 1e-7.
 ASYMMETRY = 1e-6
@@ -91,12 +92,21 @@ def is_variable(node: Any) -> bool:
 
 def read_variables(x0: Any) -> tuple[Layout, list[Any]]:
     """The layout of `x0` and its leaves, as 64-bit arrays."""
-    nodes, tree = jax.tree.flatten_with_path(x0, is_leaf=is_variable)
+    nodes, tree = jax.tree.flatten_with_path(_hidden(x0), is_leaf=is_variable)
     read = [_read_variable(node, f"x0{keystr(path)}") for path, node in nodes]
     layout = Layout(tree, tuple(leaf for leaf, _ in read))
     if not layout.size:
+        for path, leaf in jax.tree.leaves_with_path(x0):
+            as_numbers(leaf, f"x0{keystr(path)}")  # text in place of numbers is the likely cause
         raise ValueError("x0 holds no variables. Pass an array, or a PyTree of arrays.")
     return layout, [array for _, array in read]
+
+
+def _hidden(x: Any) -> Any:
+    def hide(node: Any) -> Any:
+        return node if is_variable(node) else hide_constants(node)
+
+    return jax.tree.map(hide, x, is_leaf=is_variable)
 
 
 def _read_variable(node: Any, name: str) -> tuple[Leaf, Any]:
@@ -130,7 +140,7 @@ def _check_symmetric(array: np.ndarray, name: str) -> None:
 def read_like(tree: Any, leaves: Sequence[Leaf], value: Any, name: str) -> list[Any]:
     """The leaves of `value`, which must have the given structure and shapes."""
     try:
-        nodes = tree.flatten_up_to(value)
+        nodes = tree.flatten_up_to(_hidden(value))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must have the structure {tree}: {error}") from None
     arrays = []

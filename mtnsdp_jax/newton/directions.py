@@ -8,7 +8,7 @@ only in the rotation of the frame and in the weights of E; docs/method.md derive
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -28,6 +28,29 @@ _SMALLEST = 1e-150  # stands in for an eigenvalue that rounding made negative
 _BLEND = 0.9  # the share of its positive definiteness that a blended E may give up
 
 
+@dataclass(frozen=True)
+class Dual:
+    """A member of the dual family, in which G and Y change places.
+
+    Its direction is Newton's for Ŷ^½ Ĝ Ŷ^½ = μI, with Ĝ = P G Pᵀ and Ŷ = P⁻ᵀ Y P⁻¹.
+
+    Attributes:
+        P: A function P(G, Y) that returns the scaling matrix of one real block.
+    """
+
+    P: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.P):
+            raise TypeError(f"Dual takes a function P(G, Y), not a {type(self.P).__name__}.")
+
+    def __call__(self, G: Array, Y: Array) -> Any:
+        return self.P(G, Y)
+
+
+MT_DUAL = Dual(lambda G, Y: jnp.eye(len(G)))
+
+
 def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None]:
     """The member that the option names, and the user's P if it is a function."""
     if callable(direction):
@@ -35,10 +58,12 @@ def read_direction(direction: Any) -> tuple[Direction, Callable[..., Any] | None
     if isinstance(direction, numbers.Real) and math.isfinite(direction):
         return float(direction), None
     name = direction.lower().replace("-", "_") if isinstance(direction, str) else None
+    if name == "mt_dual":
+        return None, MT_DUAL
     if name not in DIRECTIONS:
         raise ValueError(
             f"Unknown direction {direction!r}. Choose from {', '.join(map(repr, DIRECTIONS))}, "
-            "or pass a power rho or a function P(G, Y)."
+            "'mt_dual', or pass a power rho, a function P(G, Y) or Dual(P)."
         )
     return DIRECTIONS[name], None
 
@@ -53,6 +78,12 @@ class Scaling:
     share: Array  # g_p / (g_p + g_q)
     spectrum: Array | None  # the diagonal of Y, if Y is diagonal, as it is for a power rho
     direction: Direction = field(metadata={"static": True})
+    dual: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def centre(self) -> Array:
+        """What mu multiplies in C: G⁻¹, which is I here, or E(Y⁻¹) for the dual family."""
+        return self.E(cones.inverse(self.Y)) if self.dual else cones.identity(self.Y)
 
     @property
     def omega(self) -> Array:
@@ -96,7 +127,7 @@ class Scaling:
         # Far from the central path MT's E is indefinite. HKM's, with every share ½, is at least
         # `lowest`, and the two differ by at most half the spread: so blend towards it.
         blend = jnp.clip(_BLEND * lowest / jnp.maximum(-(negated + lowest) / 2, _SMALLEST), 0, 1)
-        return Scaling(self.R, self.Y, 0.5 + blend[:, None, None] * (self.share - 0.5), None, None)
+        return replace(self, share=0.5 + blend[:, None, None] * (self.share - 0.5))
 
     def into_frame(self, dG: Array) -> Array:
         return cones.congruence(self.R, dG)
@@ -113,7 +144,9 @@ class Scaling:
         return cones.solve_lower(L, cones.solve_lower(L, dY).mT)
 
 
-def scale(G: Array, Y: Array, direction: Direction, P: Array | None = None) -> Scaling:
+def scale(
+    G: Array, Y: Array, direction: Direction, P: Array | None = None, dual: bool = False
+) -> Scaling:
     """The scaling of a stack at (G, Y)."""
     L = cones.cholesky(G)
     product = cones.congruence(L.mT, Y)
@@ -121,9 +154,16 @@ def scale(G: Array, Y: Array, direction: Direction, P: Array | None = None) -> S
         spectrum, V = _positive_eigh(product)
         return _diagonal(_frame(L, V), spectrum, direction)
     root = L if P is None else cones.matmul(P, L)  # root rootᵀ = P G Pᵀ
-    squares, V = _positive_eigh(cones.matmul(root.mT, root))
+    gram = cones.matmul(root.mT, root)
+    if dual:
+        inverse = jnp.linalg.inv(root)
+        values, U = _positive_eigh(cones.congruence(inverse.mT, product))  # of Ŷ
+        half = cones.matmul(root.mT, U) * values[:, None] ** 0.25
+        gram = cones.matmul(half, half.mT)  # rootᵀ Ŷ^½ root
+    values, V = _positive_eigh(gram)
     framed = cones.symmetrise(cones.congruence(V.mT, product))
-    return Scaling(_frame(L, V), framed, _share(jnp.sqrt(squares)), None, None)
+    share = _share(values if dual else jnp.sqrt(values))
+    return Scaling(_frame(L, V), framed, share, None, None, dual)
 
 
 def central_scaling(G: Array, Y: Array) -> tuple[Scaling, Array]:

@@ -91,7 +91,7 @@ class NewtonSystem(NamedTuple):
 
     def centering_target(self, mu: Array) -> Blocks:
         """The C that aims at the central path: mu G⁻¹ − Y."""
-        return tuple(cones.add_identity(-scaling.Y, mu) for scaling in self.scalings)
+        return tuple(mu * scaling.centre - scaling.Y for scaling in self.scalings)
 
     def solve(self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
         """Solve, with C and D in the frame."""

@@ -2,6 +2,7 @@
 
 from mtnsdp_jax.problems.channel import channel_capacity
 from mtnsdp_jax.problems.correlation import nearest_correlation
+from mtnsdp_jax.problems.entanglement import relative_entropy_of_entanglement
 from mtnsdp_jax.problems.feedback import hermite_feedback, hinf_feedback, lq_feedback
 from mtnsdp_jax.problems.okuno_family import okuno
 from mtnsdp_jax.problems.tomography import state_tomography
@@ -14,6 +15,7 @@ __all__ = [
     "lq_feedback",
     "nearest_correlation",
     "okuno",
+    "relative_entropy_of_entanglement",
     "state_tomography",
     "truss_buckling",
     "truss_vibration",

@@ -8,6 +8,7 @@ from jax import Array
 
 from mtnsdp_jax.methods.base import Grade, Guess, Iterate
 from mtnsdp_jax.model import faults
+from mtnsdp_jax.model.equations import walk
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.leaves import join, split
 from mtnsdp_jax.model.model import Model
@@ -102,7 +103,7 @@ def finish(functions: Functions, run: Run) -> Solution:
     if iterates is not None:
         iterates = iterates._replace(x=unpack(iterates.x), halfway=unpack(iterates.halfway))
     growing = iterate.growing(functions.model.variables, point.x)
-    cause = _cause(iterate, growing.any())
+    cause = _cause(iterate, growing.any(), _has_spectrum(functions.model))
     return Solution(
         **unpack_point(functions, point),
         fun=report.fun,
@@ -118,10 +119,20 @@ def finish(functions: Functions, run: Run) -> Solution:
     )
 
 
-def _cause(iterate: Iterate, growing: Array) -> Array:
+def _has_spectrum(model: Model) -> bool:
+    """Whether G decomposes a matrix itself. The functions of `linalg` do so without kinks."""
+    scalars = any(leaf.order == 1 for leaf in model.blocks.leaves)
+    names = (equation.primitive.name for equation in walk(model.G.jaxpr, skip="eigenbasis"))
+    return scalars and not {"eigh", "eig", "svd"}.isdisjoint(names)
+
+
+def _cause(iterate: Iterate, growing: Array, spectrum: bool) -> Array:
     """Refine a failure for which the advice of its status would not help."""
     vague = jnp.array([Status.MAX_STEPS, Status.STALLED])
     unexplained = jnp.any(iterate.status == vague) & (iterate.cause == Cause.NONE)
     lost = (iterate.best.grade == Grade.INFEASIBLE) & (iterate.status == Status.STALLED)
     cause = jnp.where(lost, Cause.NO_WAY_IN, jnp.where(growing, Cause.ADRIFT, Cause.NONE))
+    if spectrum:
+        failed = (iterate.status == Status.ALMOST_SOLVED) | (iterate.cause == Cause.DERIVATIVE)
+        unexplained, cause = unexplained | failed, jnp.asarray(Cause.EIGENVALUES)
     return jnp.where(unexplained, cause, iterate.cause).astype(jnp.int32)

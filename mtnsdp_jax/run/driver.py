@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.model.objects import show_constants
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.options import Watch
 from mtnsdp_jax.run import log
@@ -70,7 +71,7 @@ def drive(
     if watch.verbose:
         log.summary(solution, time.perf_counter() - began)
     if watch.throw and not solution.success:
-        raise SolveError(solution)
+        raise SolveError(show_constants(solution))
     return run.iterate.best.point, solution
 
 

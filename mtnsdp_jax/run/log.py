@@ -29,15 +29,22 @@ def header(functions: Functions, settings: Settings) -> str:
     names = {power: name for name, power in DIRECTIONS.items()}
     own = any(functions.model.scalings)
     direction = "own P" if own else names.get(settings.direction, f"rho = {settings.direction}")
+    direction = "of the dual family" if functions.model.dual else direction
     shapes = functions.model.blocks.shapes
     blocks = ", ".join(f"{count} of order {order}" for count, order in shapes if order > 1)
     scalars = sum(count for count, order in shapes if order == 1)
     bounds = " and ".join("lower" if sign > 0 else "upper" for sign, _ in functions.box.sides)
     headings = "step" + "".join(f"{heading:>{width}}" for _, heading, width, _ in _COLUMNS)
+    programs = {name: getattr(functions.model, name) for name in "fGh"}
+    lent = "".join(
+        f"{name}: first derivatives by {modes.first}, second by {modes.second}\n"
+        for name, program in programs.items()
+        if (modes := program.modes)
+    )
     return (
         f"mtnsdp-jax: method {type(settings.method).__name__.lower()}, direction {direction}\n"
         f"variables: {functions.n}, bounds: {bounds or 'none'}, equalities: {functions.p}, "
-        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n\n{headings}"
+        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n{lent}\n{headings}"
     )
 
 

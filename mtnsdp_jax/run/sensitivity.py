@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from mtnsdp_jax.checks import solver_settings
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Method
 from mtnsdp_jax.model.functions import Functions
@@ -79,6 +80,7 @@ def _optimal_value(model: Model, data: Data, point: Point, fun: Array) -> Array:
 
 
 @functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
+@solver_settings()
 def _envelope(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The optimal value changes as the Lagrangian does at a fixed point."""
     data, point, _ = primals
@@ -119,6 +121,7 @@ def _kkt_point(model: Model, solve: Solve, data: Data, point: Point, frame: Fram
 
 
 @functools.partial(_kkt_point.defjvp, symbolic_zeros=True)
+@solver_settings()
 def _implicit(model: Model, solve: Solve, primals: Any, tangents: Any) -> tuple[Point, Point]:
     (data, fixed, frame), point = primals, _kkt_point(model, solve, *primals)
     scalings = frame.scalings

@@ -14,13 +14,21 @@ from mtnsdp_jax.model.model import Data, Model
 
 _LARGE = 600  # the order from which threads pay
 _lock = threading.Lock()
-_counts: list[list[int]] = []  # one entry a run in progress; the first holds the counts to restore
+_runs: list[list[int]] = []  # one entry a run in progress; the first holds the counts to restore
 
 
 @functools.cache
-def _libraries() -> list[Any]:
+def _controller() -> Any:
     importlib.import_module("scipy.linalg")  # loads the OpenBLAS whose LAPACK JAX calls
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set_threads(counts: list[int]) -> None:
+    # threadpoolctl gives sole control to the first thread that sets a limit, and takes it back at
+    # the end of a `with`. This one selects no library, so it does nothing else.
+    with _controller().select(user_api="none").limit():
+        for library, count in zip(_controller().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
 
 
 @contextlib.contextmanager
@@ -36,12 +44,10 @@ def lapack_threads(model: Model, data: Data) -> Iterator[None]:
         yield
         return
     with _lock:
-        _counts.append([library.get_num_threads() for library in _libraries()])
-        for library in _libraries():
-            library.set_num_threads(1)
+        _runs.append([library.get_num_threads() for library in _controller().lib_controllers])
+        _set_threads([1] * len(_runs[-1]))
     try:
         yield
     finally:
         with _lock:
-            for library, count in zip(_libraries(), _counts.pop(), strict=True):
-                library.set_num_threads(count)
+            _set_threads(_runs.pop())

@@ -1,5 +1,7 @@
 """Running single operations of a jaxpr on arrays of integers, during the analysis."""
 
+import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,17 +26,18 @@ def is_visible(array: Any) -> bool:
     return not isinstance(array, jax.ShapeDtypeStruct)
 
 
-def _broadcast(array: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(array: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
+    array = np.transpose(array, np.argsort(broadcast_dimensions))  # they need not ascend
     new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(array, new_axes), shape)
 
 
-def _iota(*, dtype: Any, shape: Any, dimension: int, **_: Any) -> np.ndarray:
+def _iota(*, dtype: Any, shape: Any, dimension: int) -> np.ndarray:
     numbers = np.arange(shape[dimension], dtype=dtype)
     return _broadcast(numbers, shape=shape, broadcast_dimensions=[dimension])
 
 
-def _reshape(array: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+def _reshape(array: np.ndarray, *, new_sizes: Any, dimensions: Any) -> np.ndarray:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
@@ -57,7 +60,7 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
     "unstack": lambda array, axis: list(np.moveaxis(array, axis, 0)),
     "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
-    "convert_element_type": lambda array, new_dtype, **_: array.astype(new_dtype),
+    "convert_element_type": lambda array, new_dtype: array.astype(new_dtype),
     "add": np.add,
     "eq": np.equal,
     "lt": np.less,
@@ -65,13 +68,26 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
+_WITHOUT_EFFECT = frozenset({"sharding", "out_sharding", "weak_type"})  # on the values
+
+
+@functools.cache
+def _parameter_names(name: str) -> frozenset[str]:
+    """Those that the NumPy form knows. With any other, JAX runs the operation itself."""
+    function = _WITH_NUMPY[name]
+    return frozenset(
+        () if isinstance(function, np.ufunc) else inspect.signature(function).parameters
+    )
+
+
 def evaluate(equation: JaxprEqn, inputs: Sequence[Any], **changed: Any) -> list[np.ndarray] | None:
     """The results, or None if an input is unknown or the operation should not be run here."""
     name, parameters = equation.primitive.name, equation.params | changed
     if any(value is None for value in inputs):
         return None
-    if name in _WITH_NUMPY:
-        results = _WITH_NUMPY[name](*inputs, **parameters)
+    needed = {key: value for key, value in parameters.items() if key not in _WITHOUT_EFFECT}
+    if name in _WITH_NUMPY and needed.keys() <= _parameter_names(name):
+        results = _WITH_NUMPY[name](*inputs, **needed)
     elif equation.effects or name.startswith(("custom_", "pure_callback")):
         return None
     else:

@@ -82,7 +82,7 @@ class _Planner:
                 rows, columns = pattern.nonzero()
                 hessian = self._hessian(colouring)._replace(rows=rows, columns=columns)
         arrow = None if pattern is None else self._arrow(parts, equalities, pattern)
-        return Plan(tuple(parts), tuple(equalities), self.dense().h_chunking, hessian, arrow)
+        return Plan(tuple(parts), tuple(equalities), self.dense().h_chunking, hessian, arrow, ())
 
     def _hessian(self, colouring: Colouring) -> HessianPlan:
         programs = self.model.f, self.model.G, self.model.h

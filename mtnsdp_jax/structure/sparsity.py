@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from scipy import sparse
 
+from mtnsdp_jax.model.equations import has_own_update, touches_state
 from mtnsdp_jax.structure import concrete
 from mtnsdp_jax.structure.dependence import BUDGET, Dependence, everything, share_table, unite
 from mtnsdp_jax.structure.sparse_matrices import plain_form
@@ -67,6 +68,9 @@ def interpret(closed: ClosedJaxpr, inputs: Sequence[Known], n: int) -> list[Know
 def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
     name = equation.primitive.name
     avals: list[Any] = [result.aval for result in equation.outvars]
+    if touches_state(equation):
+        every = Dependence.identity(n)
+        return [Known(everything([every], a.shape), np.broadcast_to(True, a.shape)) for a in avals]
     if name == "jit":
         return interpret(equation.params["jaxpr"], operands, n)
     if (implementation := plain_form(equation)) is not None:
@@ -143,7 +147,7 @@ def _sum(equation: JaxprEqn, operands: list[Known]) -> list[Known]:
 def _scatter(equation: JaxprEqn, operands: list[Known]) -> list[Known] | None:
     """Each target may keep its old entry, and may take any update that is aimed at it."""
     base, indices, updates = operands
-    if indices.value is None:
+    if indices.value is None or has_own_update(equation):
         return None
     shape = base.nonzero.shape
     targets = concrete.scatter_targets(equation, shape, indices.value, updates.nonzero.shape)

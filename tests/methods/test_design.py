@@ -213,6 +213,7 @@ def test_a_restart_that_frees_the_covariances_escapes_from_negative_ones():
     assert any(STEERING.run(steering_start(12), plant).success for plant in plants)
 
 
+@pytest.mark.slow
 def test_a_long_chain_from_an_infeasible_start_takes_about_as_many_steps_as_a_short_one():
     plant, steps = unstable_plant(0, 1.1), {}
     for horizon in (20, 200):

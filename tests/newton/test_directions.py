@@ -34,10 +34,12 @@ SCALINGS = {
     "mtw": mtw,
     3.0: rho_three,
     own: own,
+    "mt_dual": lambda G, Y: np.eye(len(G)),
+    nsdp.Dual(own): own,
 }
 
 
-def literal_step(a, x, Y, z, mu, scaling, tangential):
+def literal_step(a, x, Y, z, mu, scaling, tangential, dual):
     d, (n, m, _), p = x - a["x"], a["A"].shape, len(z)
     G = np.asarray(planted_G(x, a))
     Gi = a["A"] + 0.2 * np.sin(d)[:, None, None] * a["C"]
@@ -47,18 +49,21 @@ def literal_step(a, x, Y, z, mu, scaling, tangential):
     H = np.diag(a["weight"] * (1 + 3 * d**2) + curvature)
     P = scaling(G, Y)
     Pi = np.linalg.inv(P)
-    root, Y_hat = power(P @ G @ P.T, 0.5), Pi.T @ Y @ Pi
+    order = -1 if dual else 1  # the dual family has the root of Ŷ outside, and Ĝ inside
+    outer, inner = (P @ G @ P.T, Pi.T @ Y @ Pi)[::order]
+    root = power(outer, 0.5)
 
     def left(unknowns):
         dx, dY, dz = unknowns[:n], unknowns[n:-p].reshape(m, m), unknowns[-p:]
-        U = solve_sylvester(root, root, P @ np.tensordot(dx, Gi, 1) @ P.T)
-        middle = root @ Pi.T @ dY @ Pi @ root + U @ Y_hat @ root + root @ Y_hat @ U
+        d_outer, d_inner = (P @ np.tensordot(dx, Gi, 1) @ P.T, Pi.T @ dY @ Pi)[::order]
+        U = solve_sylvester(root, root, d_outer)
+        middle = root @ d_inner @ root + U @ inner @ root + root @ inner @ U
         return np.r_[H @ dx - np.tensordot(Gi, dY, 2) + Jh.T @ dz, middle.ravel(), Jh @ dx]
 
     if tangential:
         right = np.r_[np.zeros(n), -mu * np.eye(m).ravel(), np.zeros(p)]
     else:
-        right = np.r_[-gradient, (mu * np.eye(m) - root @ Y_hat @ root).ravel(), -planted_h(x, a)]
+        right = np.r_[-gradient, (mu * np.eye(m) - root @ inner @ root).ravel(), -planted_h(x, a)]
     return np.linalg.solve(np.array([left(e) for e in np.eye(len(right))]).T, right)
 
 
@@ -66,7 +71,7 @@ def flat(state):
     return np.r_[state.x, np.ravel(state.Y), state.z]
 
 
-@pytest.mark.parametrize("direction", SCALINGS, ids=lambda d: getattr(d, "__name__", str(d)))
+@pytest.mark.parametrize("direction", SCALINGS, ids=lambda d: getattr(d, "__name__", str(d)[:8]))
 def test_steps_solve_the_unreduced_equations_off_the_central_path(direction):
     a, (x, Y, z) = planted(0, p=2)
     a["G0"] = a["G0"] + 0.6 * np.eye(4)
@@ -78,7 +83,8 @@ def test_steps_solve_the_unreduced_equations_off_the_central_path(direction):
 
     for tangential, take in (True, solver.tangential_step), (False, solver.centering_step):
         after = take(state, a)
-        step = literal_step(a, *start, MU, SCALINGS[direction], tangential)
+        dual = direction in ("mt_dual", nsdp.Dual(own))
+        step = literal_step(a, *start, MU, SCALINGS[direction], tangential, dual)
         length = 1 - MU**0.3 if tangential else 1.0
         while not is_interior(a, flat(state) + length * step):
             length /= 2

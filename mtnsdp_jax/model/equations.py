@@ -1,0 +1,29 @@
+"""Questions about the operations of a jaxpr."""
+
+from collections.abc import Iterator
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+
+def walk(jaxpr: Jaxpr, skip: str | None = None) -> Iterator[JaxprEqn]:
+    """Every operation, nested ones too, but for those of the jitted function named `skip`."""
+    for equation in jaxpr.eqns:
+        if skip is not None and equation.params.get("name") == skip:
+            continue
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from walk(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner, skip)
+
+
+def touches_state(equation: JaxprEqn) -> bool:
+    """Whether it makes, reads or writes a mutable array, whose contents no analysis follows."""
+    atoms = *equation.invars, *equation.outvars
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
+
+
+def has_own_update(equation: JaxprEqn) -> bool:
+    """Whether it is a scatter that applies a function of the user's, as `.at[].apply` does."""
+    return equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
