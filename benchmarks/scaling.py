@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mtnsdp_jax as nsdp
-from benchmarks.timing import floor, heading, in_new_process, peak_gib, product_rate, row, warm
+from benchmarks.timing import floor, heading, in_new_process, peak_gib, product_rate, row, timed
 
 
 def diagonal(order):
@@ -42,13 +42,14 @@ def model(build, m):
 
 def measure(build, size):
     problem = globals()[build](size)
-    solution, first, seconds = warm(problem.solve, repeats=1)
+    _, compiling = timed(lambda: problem.solve(max_steps=0))
+    solution, seconds = timed(problem.solve)
     device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     peak = peak_gib() if device is None else device / 2**30
     systems, rate, (flops, space) = solution.newton_solves, product_rate(), model(build, size)
     ratio = seconds / (systems * floor(size, 50, rate)) if build == "dense" else np.nan
     modelled = systems * flops / rate, space / 2**30
-    return solution.status, systems, first - seconds, seconds, peak, ratio, *modelled
+    return solution.status, systems, compiling, seconds, peak, ratio, *modelled
 
 
 def main():

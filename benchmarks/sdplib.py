@@ -24,8 +24,8 @@ def matches(status, fun, published):
 
 
 def least_time(function):
-    seconds = timed(function)[1]
-    return min(seconds, *(timed(function)[1] for _ in range(2))) if seconds < QUICK else seconds
+    result, seconds = timed(function)
+    return result, min([seconds, *(timed(function)[1] for _ in range(2) if seconds < QUICK)])
 
 
 def csdp(path):
@@ -38,21 +38,28 @@ def main():
     entries = datasets.table(options.data / "sdplib" / "optima.tsv")
     entries = [entry for entry in entries if not options.only or entry["name"] in options.only]
     ratios, missed, false = {}, [], []
-    heading(
-        "problem", "status", "objective", "steps", "first call, s", "warm, s", "CSDP, s", "ratio"
-    )
+    heading("problem", "status", "objective", "steps", "compile, s", "warm, s", "CSDP, s", "ratio")
     for entry in entries:
         name = entry["name"]
         path = options.data / "sdplib" / f"{name}.dat-s"
         problem = nsdp.read_sdpa(path)
-        solution, first = timed(problem.solve)
-        seconds = least_time(problem.solve)
-        peer = least_time(lambda path=path: csdp(path)) if shutil.which("csdp") else np.nan
+        _, compiling = timed(lambda problem=problem: problem.solve(max_steps=0))
+        solution, seconds = least_time(problem.solve)
+        peer = least_time(lambda path=path: csdp(path))[1] if shutil.which("csdp") else np.nan
         ratios[name] = (seconds + SHIFT) / (peer + SHIFT)
         status = nsdp.Status(int(solution.status)).name
         missed += [name] * (not matches(status, solution.fun, entry["optimum"]))
         false += [name] * is_falsely_solved(solution, problem)
-        row(name, status, f"{solution.fun:.7g}", solution.steps, first, seconds, peer, ratios[name])
+        row(
+            name,
+            status,
+            f"{solution.fun:.7g}",
+            solution.steps,
+            compiling,
+            seconds,
+            peer,
+            ratios[name],
+        )
     mean, worst = np.exp(np.log(list(ratios.values())).mean()), max(ratios, key=ratios.get)
     print(f"\n{len(entries) - len(missed)} of {len(entries)} as published. Missed:", *missed)
     print(f"Geometric mean of the ratios: {mean:.2f}. Largest: {ratios[worst]:.2f} ({worst}).")

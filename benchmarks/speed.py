@@ -2,12 +2,10 @@
 
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 
 import mtnsdp_jax as nsdp
 from benchmarks import literal
-from benchmarks.demo import G, f
 from benchmarks.paper_table import DIRECTIONS
 from benchmarks.timing import (
     floor,
@@ -20,10 +18,6 @@ from benchmarks.timing import (
     timed,
     warm,
 )
-
-
-def first_call():
-    return [timed(lambda: nsdp.solve(f, jnp.array([1.0, 0.1]), G=G, throw=True))[1]]
 
 
 def memory(m, n):
@@ -39,8 +33,6 @@ def measure(problems, repeats=2):
 
 def main():
     heading("measure", "figure")
-    firsts = [in_new_process("benchmarks.speed", "first_call()")[0] for _ in range(3)]
-    row("first call on the README's problem, seconds", np.median(firsts))
     row("peak GiB at (300, 100)", *in_new_process("benchmarks.speed", "memory(300, 100)"))
     for size, count in ((100, 100), 10), ((300, 100), 2):
         seconds, systems = measure([nsdp.problems.okuno(*size, seed) for seed in range(count)])

@@ -9,6 +9,7 @@ from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Hermitian, Symmetric
 from mtnsdp_jax.multistart import Multistart, multistart
 from mtnsdp_jax.newton.directions import Dual
+from mtnsdp_jax.run.cache import enable_cache
 from mtnsdp_jax.sdpa import read_sdpa
 from mtnsdp_jax.solution import History, Iterates, Residuals, Solution, SolveError
 from mtnsdp_jax.solve import Problem, solve
@@ -44,6 +45,7 @@ __all__ = [
     "Status",
     "Symmetric",
     "TooLargeError",
+    "enable_cache",
     "linalg",
     "multistart",
     "problems",

@@ -40,12 +40,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="the bound on the residuals (default 1e-8; 1e-7 for okuno)")
     add("--max-steps", type=int, metavar="N", help="the limit on outer iterations")
     add("--time-limit", type=float, metavar="SECONDS", help="stop after about so long")
+    add("--no-cache", action="store_true", help="keep no compiled program on disk, and read none")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
+    if not options.no_cache:
+        mtnsdp_jax.enable_cache()
     try:
         file = parse_sdpa(options.file)
         if options.output is not None:

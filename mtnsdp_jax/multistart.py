@@ -58,7 +58,12 @@ def multistart(
         raise ValueError("multistart chooses its own starts. Pass the warm start's x as x0.")
     solver, (layout, x) = Solver(f, G, h, **options), read_variables(x0)
     if batch_size is None:
-        batch_size = min(_LARGEST_BATCH, memory.chunk_size(solver._footprint(x0), starts))
+        batch_size = min(
+            _LARGEST_BATCH,
+            memory.chunk_size(
+                memory.capacity(memory.device_of(None)), solver._footprint(x0), starts
+            ),
+        )
     batches = -(-starts // checks.read_count(batch_size, "batch_size", 1))
     size = -(-starts // batches)  # equal batches share one compiled solver
 

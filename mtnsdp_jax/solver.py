@@ -1,7 +1,9 @@
 """A solver that is set up once and then run, or stepped, many times."""
 
-import dataclasses
+import functools
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,17 +12,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mtnsdp_jax import checks, options
+from mtnsdp_jax.flat.plan import Plan
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
 from mtnsdp_jax.model.objects import constants_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.newton.directions import read_direction
+from mtnsdp_jax.newton.solvers.matrix_free import MatrixFreeSolver
 from mtnsdp_jax.run import driver
 from mtnsdp_jax.run.compiled import compiled
 from mtnsdp_jax.run.convert import Start, read_warm_start
 from mtnsdp_jax.run.loop import Limits, Run, Settings
-from mtnsdp_jax.solution import Solution
+from mtnsdp_jax.solution import Solution, SolveError
 from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Cause, Status
 from mtnsdp_jax.structure.concrete import is_discrete
@@ -84,8 +88,8 @@ class Solver:
             self._watch.require_no_host()
             found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
         else:
-            show = self._state(model, plain, args)
-            found = driver.drive(solver, plain, start, self._limits, self._watch, show)
+            found, plan = self._drive(model, plain, start, args)
+            data = data._replace(plan=plan)
         return show_constants(solver.attach(data, *found) if _holds_tracers(data) else found[1])
 
     @checks.solver_settings()
@@ -109,9 +113,37 @@ class Solver:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
 
+    def _drive(self, model: Model, data: Data, start: Start, args: Any) -> tuple[Any, Plan]:
+        """The point and the solution, and the plan that gave them.
+
+        No analysis can tell how well conjugate gradients will do on a Hessian. So while a dense
+        matrix would fit, they give way to it once they prove the slower, or stall.
+        """
+        began, watch, plan = time.perf_counter(), self._watch, data.plan
+
+        def drive(plan: Plan, watch: options.Watch) -> Any:
+            planned, solver = data._replace(plan=plan), compiled(model, self._settings)
+            show = self._state(model, planned, args)
+            return driver.drive(solver, planned, start, self._limits, watch, show)
+
+        if isinstance(plan.solver, MatrixFreeSolver) and plan.solver.break_even:
+            trial = replace(plan, solver=replace(plan.solver, gives_up=np.int32(1)))
+            found = drive(trial, watch)
+            if int(found[1].status) in (Status.STALLED, Status.ALMOST_SOLVED):
+                if watch.time_limit is not None:
+                    left = max(0, watch.time_limit - (time.perf_counter() - began))
+                    watch = replace(watch, time_limit=left)
+                plan = _planned(model, data._replace(plan=None), self._settings, dense=True).plan
+                found = drive(plan, watch)
+        else:
+            found = drive(plan, watch)
+        if watch.throw and not found[1].success:
+            raise SolveError(show_constants(found[1]))
+        return found, plan
+
     def _state(self, model: Model, data: Data, args: Any) -> Callable[[Run], State]:
-        tree, _ = read_args(self._args if args is None else args)
-        return lambda run: State(run, data, model, self._settings, tree)
+        tree = functools.cache(lambda: read_args(self._args if args is None else args)[0])
+        return lambda run: State(run, data, model, self._settings, tree())
 
     def _footprint(self, x0: Any) -> int:
         """About how many numbers the largest array of one solve holds."""
@@ -143,7 +175,7 @@ def _step(name: str, state: State, args: Any) -> State:
     checks.require_64_bits()
     if args is not None:
         state = _with_args(state, args)
-    return dataclasses.replace(state, _run=state._compiled.steps[name](state._data, state._run))
+    return replace(state, _run=state._compiled.steps[name](state._data, state._run))
 
 
 def _with_args(state: State, args: Any) -> State:
@@ -156,24 +188,24 @@ def _with_args(state: State, args: Any) -> State:
         )
     data = state._data._replace(args=leaves)
     indices = [pair for pair in zip(leaves, old, strict=True) if is_discrete(pair[0].dtype)]
-    if not indices or data.plan.analysed is None:
-        return dataclasses.replace(state, _data=data)
+    if not indices or not data.plan.analysed:
+        return replace(state, _data=data)
     same = jnp.stack([jnp.array_equal(*pair) for pair in indices]).all()
     if _holds_tracers(same):  # no new plan can be made under a trace
         iterate = run.iterate.ended(~same, Status.INVALID_INPUT, Cause.INDICES)
-        return dataclasses.replace(state, _data=data, _run=run._replace(iterate=iterate))
+        return replace(state, _data=data, _run=run._replace(iterate=iterate))
     if not same and run.iterate.running:
         data = _planned(state._model, data._replace(plan=None), state._settings)
         start = Start(state._model.variables.arrays(run.iterate.point.x))
         fresh = state._compiled.init(data, start, Limits(run.iterate.tol, run.max_steps))
         run = run._replace(iterate=fresh.iterate)
-    return dataclasses.replace(state, _data=data, _run=run)
+    return replace(state, _data=data, _run=run)
 
 
-def _planned(model: Model, data: Data, settings: Settings) -> Data:
+def _planned(model: Model, data: Data, settings: Settings, dense: bool = False) -> Data:
     devices = 1 if settings.mesh is None else settings.mesh.size
-    blockwise = isinstance(settings.method, Adaptive)
-    return data._replace(plan=make_plan(model, data, settings.direction, devices, blockwise))
+    regularises = isinstance(settings.method, Adaptive) and not dense
+    return data._replace(plan=make_plan(model, data, settings.direction, devices, regularises))
 
 
 def _without_derivative(leaf: Any) -> Any:

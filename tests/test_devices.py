@@ -5,13 +5,21 @@ import re
 import socket
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
 import pytest
+from jax import lax
 from jax.sharding import Mesh
 
 import mtnsdp_jax as nsdp
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.model.equations import walk
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.newton.passes import AXIS
+from mtnsdp_jax.run import compiler
+from mtnsdp_jax.structure import memory
 
 SIZE = 20, 10
 
@@ -24,6 +32,13 @@ def alone():
 
 def test_solve_runs_on_the_device_of_its_data(alone):
     assert alone.x.devices() == {jax.devices()[2]}
+
+
+def test_data_may_be_spread_over_devices_without_a_mesh():
+    rows = jax.NamedSharding(Mesh(np.array(jax.devices()), ("d",)), jax.P("d"))
+    centre = jax.device_put(np.arange(4.0), rows)
+    solution = nsdp.solve(lambda x, c: ((x - c) ** 2).sum(), 0.0, args=centre)
+    np.testing.assert_allclose(solution.x, 1.5)
 
 
 def test_a_mesh_gives_the_single_device_answer(alone):
@@ -56,12 +71,48 @@ def test_each_device_holds_only_its_share_of_the_work_arrays():
     assert work(4) == {32}
 
 
-def test_a_step_sends_only_the_newton_matrix():
+def test_a_step_gathers_only_the_newton_matrix():
     f, x0, G, h, args = nsdp.problems.okuno(40, 128, 0)
     solver = nsdp.Solver(f, G, h, mesh=Mesh(np.array(jax.devices()), ("d",)))
     text = jax.jit(solver.step).lower(jax.eval_shape(solver.init, x0, args)).as_text()
-    sent = re.findall(r"stablehlo\.(?:all_|collective_|reduce_scatter).*-> tensor<(.*)xf64>", text)
+    sent = re.findall(
+        r"stablehlo\.(?:all_gather|all_to_all|collective_|reduce_scatter).*-> tensor<(.*)xf64>",
+        text,
+    )
     assert [math.prod(map(int, shape.split("x"))) for shape in sent] == [128**2]
+
+
+def test_replicas_end_together_even_if_their_sums_differ(monkeypatch):
+    # Far more than a last bit, so that the devices would otherwise stop at different steps.
+    f = Functions._f
+    monkeypatch.setattr(Functions, "_f", lambda self, x: f(self, x) * 9.0 ** lax.axis_index(AXIS))
+    mesh = Mesh(np.array(jax.devices()[:2]), ("d",))
+    solution = nsdp.solve(lambda x: (x[0] - 1) ** 4 + x[1] ** 2, np.full(2, 3.0), mesh=mesh)
+    for field in solution.x, solution.steps, solution.fun:
+        first, second = (shard.data for shard in field.addressable_shards)
+        np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_step_for_cuda_has_at_most_ten_branches_and_open_loops(linear):
+    f, x0, G, h, args = nsdp.problems.okuno(*SIZE, 0)
+    if linear:
+        f, G = lambda x, _: x.sum(), lambda x, _: np.eye(30) + x[0] * np.eye(30)[::-1]
+    solver = nsdp.Solver(f, G, h)
+    model, data, _ = solver._read(x0, args, None)
+    problem = lambda data: FlatProblem(model, data, 1.0)
+    iterate = jax.eval_shape(solver.init, x0, args)._run.iterate
+    step = jax.make_jaxpr(lambda d, i: nsdp.Adaptive().step(problem(d), i))(data, iterate)
+    waits = [e for e in walk(step.jaxpr) if e.primitive.name in ("while", "cond")]
+    # A choice by platform is made when lowering, and a scan's trip count is known.
+    assert 0 < sum(not e.params.get("branches_platforms") for e in waits) <= 10
+
+
+def test_compiler_options_follow_the_device():
+    assert compiler.options(types.SimpleNamespace(platform="gpu"), tiny=True) == {}
+    assert compiler.options(jax.devices()[0], tiny=True)["xla_backend_optimization_level"] == 0
+    held = jax.device_put(np.ones(1), jax.devices()[3])
+    assert memory.device_of([np.ones(1), held]) == jax.devices()[3]
 
 
 PROCESS = f"""

@@ -105,7 +105,7 @@ def test_damage_gives_a_consistent_file_or_a_value_error(tmp_path_factory, conte
 
 def test_command_solves_logs_and_saves(tmp_path, capsys):
     output = tmp_path / "answer.npz"
-    assert main([str(write(tmp_path, PLAIN)), "--json", "-o", str(output)]) == 0
+    assert main([str(write(tmp_path, PLAIN)), "--json", "--no-cache", "-o", str(output)]) == 0
     printed = capsys.readouterr()
     result = json.loads(printed.out)
     assert result["status"] == "SOLVED" and result["steps"] > 0 and result["seconds"] > 0
@@ -119,12 +119,12 @@ def test_command_solves_logs_and_saves(tmp_path, capsys):
 
 def test_exit_codes_tell_failure_from_bad_input(tmp_path, capsys):
     path = str(write(tmp_path, PLAIN))
-    assert main([path, "--max-steps", "1", "-q"]) == 1
+    assert main([path, "--max-steps", "1", "-q", "--no-cache"]) == 1
     assert "MAX_STEPS" in capsys.readouterr().out
     for arguments in [path + "?"], [path, "--tol", "0"], [path, "-o", path], [str(tmp_path)]:
-        assert main(arguments) == 2
+        assert main([*arguments, "--no-cache"]) == 2
         assert capsys.readouterr().err.startswith("mtnsdp: error")
-    assert main([str(write(tmp_path, PLAIN.replace("-3", "3"))), "--json", "-q"]) == 1
+    assert main([str(write(tmp_path, PLAIN.replace("-3", "3"))), "--json", "-q", "--no-cache"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "INFEASIBLE"
 
 

@@ -72,7 +72,7 @@ def test_whole_solve_lowers_for_cuda_with_no_host_callback(options):
     run = jax.jit(nsdp.Solver(*FUNCTIONS, **options).run)
     text = jax.export.export(run, platforms=["cuda"])(x, a).mlir_module()
     assert "stablehlo.while" in text and "cusolver" in text
-    assert "lapack" not in text and "python_gpu_callback" not in text
+    assert "lapack_" not in text and "python_gpu_callback" not in text
 
 
 def test_blas_threads_are_as_before_afterwards():

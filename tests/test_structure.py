@@ -15,7 +15,7 @@ from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.structure import memory, patterns, planner
-from mtnsdp_jax.structure.colouring import colour
+from mtnsdp_jax.structure.colouring import colour, colour_symmetric
 
 N = 6
 BANDED = np.eye(N) + np.eye(N, k=2)
@@ -33,6 +33,7 @@ straight_through.defjvp(lambda primals, tangents: (straight_through(*primals), t
 
 EXACT = {
     "diag": lambda x: jnp.diag(jnp.exp(x)) - 1,
+    "diagonal": lambda x: jnp.diag(x[:4].reshape(2, 2)) ** 2,
     "mask": lambda x: jnp.outer(x, x) * jnp.eye(N) + jnp.triu(x[:, None] * jnp.ones(N), 3),
     "product": lambda x: BANDED @ jnp.diag(x**2) @ BANDED.T,
     "gather": lambda x: jnp.sin(x[INDEX]) * x[1:5],
@@ -67,7 +68,8 @@ def test_pattern_holds_every_nonzero_derivative(name):
         weighted = jax.hessian(lambda x: jnp.sum(function(x).ravel() * (2 + np.cos(found.h.rows))))
         return jax.jacfwd(function)(x).reshape(-1, N), weighted(x)
 
-    for pattern, values in zip(found[1:3], jax.jit(jax.vmap(derivatives))(points), strict=True):
+    both = found.h, patterns.hessian_pattern(model, patterns.visible(data))
+    for pattern, values in zip(both, jax.jit(jax.vmap(derivatives))(points), strict=True):
         pattern, seen = pattern.matrix().toarray(), np.any(np.asarray(values) != 0, axis=0)
         assert (pattern >= seen).all()
         assert name not in EXACT or (pattern == seen).all()
@@ -81,7 +83,7 @@ STEPS = [
     lambda x: x.at[1].set(2.0),
     lambda x: x.at[2].multiply(x[0]),
     lambda x: x * jnp.zeros(N).at[1].apply(jnp.exp) + x[3],
-    lambda x: jax.lax.broadcast_in_dim(x.reshape(2, 3), (3, 2), (1, 0)).ravel(),
+    lambda x: x * jax.lax.broadcast_in_dim(np.eye(2, 3, 1), (3, 2), (1, 0)).ravel(),
     lambda x: jnp.where(np.arange(N) % 2, x, 0),
     lambda x: jnp.pad(x[2:], (1, 1)),
     lambda x: jnp.diag(jnp.outer(x, x[::-1])),
@@ -103,7 +105,8 @@ def test_pattern_and_degree_of_random_compositions_hold(chosen):
     both = jax.jit(lambda x: (jax.jacfwd(function)(x), jax.jacfwd(jax.jacfwd(function))(x)))
     (J, H), (_, other) = jax.device_get((both(x), both(x / 2)))
     assert (found.h.matrix().toarray() >= (J != 0)).all()
-    assert (found.hessian.matrix().toarray() >= H.any(axis=0)).all()
+    hessian = patterns.hessian_pattern(model, patterns.visible(data))
+    assert (hessian.matrix().toarray() >= H.any(axis=0)).all()
     assert degree >= (3 if not np.allclose(H, other) else 2 if H.any() else J.any())
 
 
@@ -118,6 +121,16 @@ def test_no_row_holds_two_columns_of_one_colour(seed):
     pattern = np.random.default_rng(seed).random((12, 20)) < 0.2
     colours = colour(scipy.sparse.csr_array(pattern)).colours
     assert all(len(set(colours[row]) - {-1}) == row.sum() for row in pattern)
+
+
+def test_a_hessian_with_dense_rows_is_read_from_few_passes():
+    H = np.diag(np.arange(1.0, 401)) + np.eye(400, k=1)
+    H[[3, 7]] = np.random.default_rng(0).uniform(1, 2, (2, 400))
+    H += H.T
+    colouring, sources = colour_symmetric(scipy.sparse.csr_array(H != 0))
+    passes = (colouring.colours == np.arange(colouring.count)[:, None]) @ H
+    assert colouring.count <= 6
+    np.testing.assert_array_equal(passes[*sources], H[H != 0])
 
 
 @pytest.fixture
@@ -147,8 +160,8 @@ def mixed_G(x):
     ],
 )
 def test_each_formula_gives_the_dense_newton_system(analysed, monkeypatch, direction, room, kinds):
-    monkeypatch.setattr(memory, "storable", lambda: room)
-    monkeypatch.setattr(memory, "chunk_size", lambda each, count: min(count, 7))
+    monkeypatch.setattr(memory, "storable", lambda _: room)
+    monkeypatch.setattr(memory, "chunk_size", lambda _, each, count: min(count, 7))
     random = np.random.default_rng(0)
     x, dx = jnp.asarray(random.uniform(-0.5, 0.5, (2, 80)))
     solver = nsdp.Solver(lambda x: jnp.sum(x**4), mixed_G, direction=direction)
@@ -213,16 +226,16 @@ def test_sparse_path_lowers_for_cuda():
     assert "60x60x60" not in text  # no dense Jacobian
 
 
-def test_arrow_form_with_a_shared_variable_and_a_budget():
+def test_sparse_solver_with_a_shared_variable_and_a_budget():
     # The largest t with sᵢ ≥ wᵢt² and Σ s = 1 is (Σ w)^-½.
-    weights = np.linspace(1, 2, 300)
+    weights = np.linspace(1, 2, 900)
 
     def G(x):
         return x["s"] - weights * x["t"] ** 2, 5 - x["s"] @ x["s"] ** 0
 
     solver = nsdp.Solver(lambda x: -x["t"], G, lambda x: jnp.sum(x["s"]) - 1)
-    x0 = {"s": np.ones(300), "t": 0.1}
-    assert solver._read(x0, None, None)[1].plan.arrow.border.tolist() == [300]
+    x0 = {"s": np.ones(900), "t": 0.1}
+    assert solver._read(x0, None, None)[1].plan.solver.name.startswith("sparse")
     solution = solver.run(x0)
     assert solution.success
     np.testing.assert_allclose(solution.x["s"], weights / weights.sum(), atol=1e-8)

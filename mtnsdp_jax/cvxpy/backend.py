@@ -112,7 +112,8 @@ def _solve(program: Program, options: dict[str, Any]) -> tuple[str, np.ndarray, 
     solution, x, duals = solve_program(program, options)
     status = _STATUSES.get(Status(int(solution.status)), settings.SOLVER_ERROR)
     if status in (settings.INFEASIBLE, settings.SOLVER_ERROR):
-        relaxed, (*_, least), proof = solve_program(infeasibility(program), {})
+        limits = {k: v for k, v in options.items() if k in ("max_steps", "time_limit")}
+        relaxed, (*_, least), proof = solve_program(infeasibility(program), limits)
         if relaxed.status in (Status.SOLVED, Status.ALMOST_SOLVED) and least > _VIOLATED:
             status, duals = settings.INFEASIBLE, proof[:rows]
             duals[:count] -= proof[rows:]

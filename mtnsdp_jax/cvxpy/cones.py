@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtnsdp_jax.model.leaves import triangle_positions
-
 _LARGEST_ARROW = 32  # a larger second-order cone becomes one scalar inequality
 
 # For each entry of a leaf of G: its place in the slack, and a weight.
@@ -70,7 +68,7 @@ def read_cones(dims: Any, rows: int) -> Cones:
             tops.append(first)
         first += size
     for order in dims.psd:
-        places, weights = first + triangle_positions(order, 0), np.where(np.eye(order), 1, 0.5**0.5)
+        places, weights = first + _triangle(order), np.where(np.eye(order), 1, 0.5**0.5)
         stacks.setdefault(order, []).append((places[None], weights[None]))
         interior[places.diagonal()] = 1
         first += order * (order + 1) // 2
@@ -85,6 +83,14 @@ def read_cones(dims: Any, rows: int) -> Cones:
     large = np.array(tops, int), np.array(members, int), np.array(owners, int)
     alpha = np.array(dims.p3d, float)
     return Cones(np.arange(dims.zero), blocks, *large, exponential, power, alpha, interior)
+
+
+def _triangle(order: int) -> np.ndarray:
+    """For each entry, where it or its mirror image stands in the packed triangle."""
+    rows, columns = np.triu_indices(order)
+    positions = np.zeros((order, order), np.int32)
+    positions[rows, columns] = positions[columns, rows] = np.arange(rows.size)
+    return positions
 
 
 def _arrow(order: int) -> Embedding:

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mtnsdp_jax.newton.arrow import ArrowPlan
-from mtnsdp_jax.newton.columns import ColumnPlan
-from mtnsdp_jax.newton.cones import Blocks
-from mtnsdp_jax.newton.dense import DensePlan
-from mtnsdp_jax.newton.local import LocalPlan
+from mtnsdp_jax.newton.cones import Blocks, noise
+from mtnsdp_jax.newton.jacobians.columns import ColumnPlan
+from mtnsdp_jax.newton.jacobians.dense import DensePlan
+from mtnsdp_jax.newton.jacobians.equalities import EqualityPlan
+from mtnsdp_jax.newton.jacobians.local import LocalPlan
+from mtnsdp_jax.newton.jacobians.sparse import SparsePlan
+from mtnsdp_jax.newton.jacobians.unformed import UnformedPlan
 from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, static
-from mtnsdp_jax.newton.sparse import SparsePlan
-from mtnsdp_jax.newton.terms import Entries, Gram, Patches, Term
+from mtnsdp_jax.newton.solvers.base import NewtonSolver
+from mtnsdp_jax.newton.terms import Entries, Hessian, Products
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +27,7 @@ class Part:
     """Blocks of one stack that are differentiated alike. The methods see each part as a stack."""
 
     blocks: Any  # their numbers, or None for all; each piece counts as a block
-    jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan
+    jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan | UnformedPlan
     stack: int = static()
     pieces: Any = None  # (k, order): the rows of k diagonal pieces of each block, if it falls apart
 
@@ -44,48 +47,46 @@ class Part:
         return numbers[:, None, None] // each, rows[:, :, None], rows[:, None, :]
 
 
-class Rows(NamedTuple):
-    """Equalities, with the variables of each if they are few."""
-
-    numbers: Any  # None for all
-    variables: Any
-
-    def penalty(self, Jh: Array, weights: Array) -> Term:
-        """Their part of Jhᵀ diag(weights) Jh."""
-        numbers = jnp.arange(len(Jh)) if self.numbers is None else self.numbers
-        roots = jnp.sqrt(weights[numbers])[:, None]
-        if self.variables is None:
-            return Gram(roots * (Jh if self.numbers is None else Jh[numbers]))
-        local = roots * Jh.at[numbers[:, None], self.variables].get(mode="fill", fill_value=0)
-        return Patches(local[:, :, None] * local[:, None, :], self.variables)
-
-
 class HessianPlan(NamedTuple):
     colouring: Colouring
     chunking: Chunking
     rows: Any = None  # the nonzeros, or None for a dense Hessian
     columns: Any = None
+    sources: Any = None  # (2, nonzeros): the pass that gives each, and the entry of that pass
 
-    def differentiate(self, gradient: Function, x: Array) -> Array | Entries:
+    @classmethod
+    def zero(cls) -> "HessianPlan":
+        return cls(Colouring(None, 0), Chunking(1), np.zeros(0, int), np.zeros(0, int))
+
+    def differentiate(self, gradient: Function, x: Array) -> Hessian:
         if self.rows is not None and not self.rows.size:
             return Entries(self.rows, self.columns, jnp.zeros(0))
         passes = self.colouring.passes(gradient, x, self.chunking)
         if self.rows is None:
             return passes
-        return Entries(
-            self.rows, self.columns, passes[self.colouring.colours[self.columns], self.rows]
-        )
+        return Entries(self.rows, self.columns, passes[self.sources[0], self.sources[1]])
 
 
-class Plan(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ProductPlan:
+    """For a Hessian that is never formed."""
+
+    def differentiate(self, gradient: Function, x: Array) -> Hessian:
+        apply = jax.linearize(gradient, x)[1]
+        return Products(apply, jnp.abs(apply(jnp.sign(noise(x.size)))))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Plan:
     """Its index arrays are data, so a plan of the same shapes reuses the compiled solver."""
 
     parts: tuple[Part, ...]
-    equalities: tuple[Rows, ...]
-    h_chunking: Chunking
-    hessian: HessianPlan
-    arrow: ArrowPlan | None
-    analysed: tuple[()] | None = None  # not None if it rests on an analysis of sparsity
+    equalities: EqualityPlan
+    hessian: HessianPlan | ProductPlan
+    solver: NewtonSolver
+    analysed: bool = static()  # whether it rests on an analysis of sparsity
 
     def split(self, stacks: Blocks) -> Blocks:
         return tuple(stacks[part.stack][part.index(len(stacks[part.stack]))] for part in self.parts)

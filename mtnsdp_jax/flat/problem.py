@@ -6,21 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.flat.plan import Plan
+from mtnsdp_jax.flat.plan import HessianPlan, Plan
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones, directions
-from mtnsdp_jax.newton.arrow import ArrowMatrix
-from mtnsdp_jax.newton.cholesky import DenseMatrix
-from mtnsdp_jax.newton.columns import ColumnPlan
 from mtnsdp_jax.newton.cones import Blocks
-from mtnsdp_jax.newton.dense import DenseJacobian
 from mtnsdp_jax.newton.directions import Direction, Scaling
-from mtnsdp_jax.newton.local import LocalJacobian
-from mtnsdp_jax.newton.passes import jacobian_rows
-from mtnsdp_jax.newton.sparse import SparseJacobian
+from mtnsdp_jax.newton.jacobians.columns import ColumnPlan
+from mtnsdp_jax.newton.jacobians.dense import DenseJacobian
+from mtnsdp_jax.newton.jacobians.equalities import EqualityJacobian
+from mtnsdp_jax.newton.jacobians.local import LocalJacobian
+from mtnsdp_jax.newton.jacobians.sparse import SparseJacobian
+from mtnsdp_jax.newton.jacobians.unformed import UnformedPlan
 from mtnsdp_jax.newton.system import NewtonSystem, Point
-from mtnsdp_jax.newton.terms import Entries, Term, assemble
+from mtnsdp_jax.newton.terms import Entries
 
 Jacobian = DenseJacobian | LocalJacobian | SparseJacobian
 
@@ -29,7 +28,7 @@ class Hoisted(NamedTuple):
     """The derivatives that do not depend on the point."""
 
     JG: dict[int, Jacobian]
-    Jh: Array | None
+    Jh: EqualityJacobian | None
     H: Array | Entries | None
 
 
@@ -47,22 +46,24 @@ class FlatProblem(Functions):
 
     def _hoist(self) -> Hoisted:
         x = jnp.zeros(self.n)
-        stored = [not isinstance(part.jacobian, ColumnPlan) for part in self.plan.parts]
+        stored = [
+            not isinstance(part.jacobian, ColumnPlan | UnformedPlan) for part in self.plan.parts
+        ]
         affine = [i for i, degree in enumerate(self.G_degrees) if degree <= 1 and stored[i]]
-        quadratic = self.f_degree <= 2 and self.constraint_degree <= 1
+        constant = self.hessian_is_constant and isinstance(self.plan.hessian, HessianPlan)
         return Hoisted(
             {stack: self._G_jacobian(x, stack) for stack in affine},
             self._h_jacobian(x) if self.h_degree <= 1 else None,
-            self._hessian(x, self.zeros(), jnp.zeros(self.p)) if quadratic else None,
+            self._hessian(x, self.zeros(), jnp.zeros(self.p)) if constant else None,
         )
 
     def _G_jacobian(self, x: Array, stack: int) -> Any:
         return self.plan.parts[stack].jacobian.differentiate(lambda x: self.G(x)[stack], x)
 
-    def _h_jacobian(self, x: Array) -> Array:
-        return jacobian_rows(self.h, x, self.p, self.plan.h_chunking)
+    def _h_jacobian(self, x: Array) -> EqualityJacobian:
+        return self.plan.equalities.differentiate(self.h, x)
 
-    def _hessian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Array | Entries:
+    def _hessian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Any:
         gradient = jax.grad(lambda x: self.curved_lagrangian(x, Y, z, weight))
         return self.plan.hessian.differentiate(gradient, x)
 
@@ -79,19 +80,9 @@ class FlatProblem(Functions):
         """∇f, −JG* Y and Jhᵀ z, whose sum is the gradient of the Lagrangian."""
         return jax.grad(self.f)(x), -self.adjoint(x, Y), jax.vjp(self.h, x)[1](z)[0]
 
-    def Jh(self, x: Array) -> Array:
+    def Jh(self, x: Array) -> EqualityJacobian:
         """The Jacobian of h, one row an equality."""
         return self._h_jacobian(x) if self.hoisted.Jh is None else self.hoisted.Jh
-
-    def penalty(self, Jh: Array, weights: Array) -> list[Term]:
-        """Jhᵀ diag(weights) Jh."""
-        return [rows.penalty(Jh, weights) for rows in self.plan.equalities]
-
-    def matrix(self, parts: list[Term]) -> DenseMatrix | ArrowMatrix:
-        """The sum of the terms, ready to be factorised."""
-        if self.plan.arrow is not None:
-            return self.plan.arrow.matrix(parts, self.n)
-        return DenseMatrix(assemble(parts, self.n), self.direction is not None)
 
     def scalings(self, point: Point, G: Blocks) -> tuple[Scaling, ...]:
         """The frame of each stack, for the chosen direction."""

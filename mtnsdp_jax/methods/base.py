@@ -143,6 +143,9 @@ class Method(Protocol):
 
     def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate: ...
 
+    def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate | None:
+        """A state from which `step` makes a cold start, which is then compiled only once."""
+
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         """Evaluate again what the iterate remembers of the problem, whose data may have changed."""
 

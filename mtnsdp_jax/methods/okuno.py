@@ -11,8 +11,9 @@ from jax import Array, lax
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
-from mtnsdp_jax.newton import cones, lu
+from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Status
 
@@ -73,6 +74,9 @@ class Okuno:
         z = jnp.zeros(problem.p) if guess.z is None else guess.z
         point = Point(x, Y, z, each(_shift_inside, problem.G(x)))
         return Iterate.first(point, self.mu0, tol, _report(problem, point, 0.0), ())
+
+    def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate | None:
+        return None
 
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         return iterate  # every step evaluates what it needs

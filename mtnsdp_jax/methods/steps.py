@@ -7,8 +7,11 @@ from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Iterate, choose
-from mtnsdp_jax.newton import cones, lu
+from mtnsdp_jax.newton import cones, terms
 from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton.solvers import lu
+from mtnsdp_jax.newton.solvers.base import at_minimum
+from mtnsdp_jax.newton.solvers.dense import DenseSolver
 from mtnsdp_jax.newton.system import Delta, NewtonSystem, Point
 from mtnsdp_jax.status import Cause, Status
 
@@ -19,7 +22,7 @@ def tangential_step(problem: FlatProblem, iterate: Iterate, longest: Array, beta
     """Follow the central path's tangent, and shrink mu by as much as the step allows."""
     system = problem.newton_system(iterate.point)
     C = tuple(-iterate.mu * scaling.centre for scaling in system.scalings)
-    step, _ = _solve(system, iterate.point, C, jnp.zeros(problem.n), jnp.zeros(problem.p))
+    step, _ = _solve(problem, system, iterate.point, C, jnp.zeros(problem.n), jnp.zeros(problem.p))
     length = _backtrack_into_cone(problem, iterate.point, step, longest, beta)
     iterate = take(iterate, system, step, length)
     move = iterate.move._replace(tangential_length=length, halfway=iterate.point.x)
@@ -40,16 +43,25 @@ def centering_direction(
 ) -> tuple[Point, Delta]:
     x, Y, z, _ = iterate.point
     r_d = cones.add(problem.gradient_terms(x, Y, z))
-    return _solve(system, iterate.point, system.centering_target(iterate.mu), r_d, problem.h(x))
+    return _solve(
+        problem, system, iterate.point, system.centering_target(iterate.mu), r_d, problem.h(x)
+    )
 
 
 def _solve(
-    system: NewtonSystem, point: Point, C: cones.Blocks, r_d: Array, r_p: Array
+    problem: FlatProblem,
+    system: NewtonSystem,
+    point: Point,
+    C: cones.Blocks,
+    r_d: Array,
+    r_p: Array,
 ) -> tuple[Point, Delta]:
     """A Newton step, in the problem's terms and in the frame. A whole step removes the shift."""
     shift = each(jnp.negative, point.shift)
     D = system.shift_in_frame(shift)
-    delta = system.solve_accurately(lu.factorise(system), C, r_d, r_p, D)
+    solver = problem.plan.solver  # only a dense matrix can be factorised whatever its inertia
+    factor = lu.factorise(system) if isinstance(solver, DenseSolver) else at_minimum(solver, system)
+    delta = system.solve_accurately(factor, C, r_d, r_p, D)
     return Point(delta.x, system.out_of_frame(delta.Y), delta.z, shift), delta
 
 
@@ -60,7 +72,8 @@ def take(iterate: Iterate, system: NewtonSystem, step: Point, length: Array) -> 
         point=choose(finite, iterate.point.moved(step, length), iterate.point),
         newton_solves=iterate.newton_solves + 1,
     )
-    differentiable = cones.all_finite((system.H, system.Jh, system.B))
+    barrier = terms.diagonal(system.B, system.Jh.n)
+    differentiable = cones.all_finite((terms.largest_entry(system.H), system.Jh, barrier))
     iterate = iterate.ended(~differentiable, Status.NONFINITE, Cause.DERIVATIVE)
     return iterate.ended(~finite, Status.STALLED, Cause.SINGULAR)
 

@@ -1,5 +1,6 @@
 """f, G and h as functions of one real vector."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -45,19 +46,33 @@ class Functions:
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
         self.G_is_curved = max(self.G_degrees, default=0) > 1
+        self.hessian_is_constant = self.f_degree <= 2 and self.constraint_degree <= 1
         self.is_linear = self.degree <= 1
+
+    # A step uses these a dozen times. Under jit, each is traced and differentiated only once.
+    f = functools.cached_property(lambda self: jax.jit(self._f))
+    G = functools.cached_property(lambda self: jax.jit(self._G))
+    h = functools.cached_property(lambda self: jax.jit(self._h))
+
+    @property
+    def absent_bounds(self) -> Array | int:
+        """How many rows of the last stack only stand in for a bound that is infinite."""
+        if not self.box.sides:
+            return 0
+        rows = None if self.data.plan is None else self.data.plan.parts[-1].blocks
+        return jnp.sum(~(self.box.live if rows is None else self.box.live[rows]))
 
     def _inputs(self, x: Array) -> list[Array]:
         return [*self.data.args, *self.model.variables.arrays(self.box.fix(x))]
 
-    def f(self, x: Array) -> Array:
+    def _f(self, x: Array) -> Array:
         return self.model.f(self.data.captured.f, *self._inputs(x))[0]
 
     def G_leaves(self, x: Array) -> list[Array]:
         """The results of G as the user returned them."""
         return self.model.G(self.data.captured.G, *self._inputs(x))
 
-    def G(self, x: Array) -> Blocks:
+    def _G(self, x: Array) -> Blocks:
         return self.stacks(self.G_leaves(x), self.box.slacks(x))
 
     def stacks(self, leaves: Sequence[Array], bounds: Array) -> Blocks:
@@ -70,7 +85,7 @@ class Functions:
         """One stack for each order again, if the plan split any."""
         return stacks if self.data.plan is None else self.data.plan.merge(stacks, self._whole)
 
-    def h(self, x: Array) -> Array:
+    def _h(self, x: Array) -> Array:
         return self.model.equalities.pack(self.model.h(self.data.captured.h, *self._inputs(x)))
 
     def values(self, x: Array) -> Values:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 def as_numbers(value: Any, name: str) -> Any:
@@ -31,7 +31,7 @@ def join(parts: list[Array]) -> Array:
 
 def split(vector: Array, sizes: list[int]) -> list[Array]:
     """Cut along the first axis into pieces of the given sizes."""
-    return list(jax.lax.split(vector, sizes)) if len(sizes) > 1 else [vector] * len(sizes)
+    return list(lax.split(vector, sizes)) if len(sizes) > 1 else [vector] * len(sizes)
 
 
 def adjoint(matrix: Array) -> Array:
@@ -56,7 +56,7 @@ class Leaf:
 
     def unpack(self, vector: Array) -> Array:
         if self.is_complex:
-            vector = jax.lax.complex(*jnp.split(vector, 2))
+            vector = lax.complex(*jnp.split(vector, 2))
         return vector.reshape(self.shape)
 
     @property
@@ -67,7 +67,12 @@ class Leaf:
 
 @dataclass(frozen=True)
 class TriangleLeaf(Leaf):
-    """Symmetric or Hermitian matrices, whose coordinates are their upper triangles."""
+    """Symmetric or Hermitian matrices, whose coordinates are the entries of a triangle.
+
+    A real triangle is folded into a rectangle, with row i beside row m − 1 − i. A Hermitian matrix
+    has its real parts on and above the diagonal, and its imaginary parts below. Neither needs a
+    table of indices, and so their transposes need no scatter.
+    """
 
     @property
     def size(self) -> int:
@@ -75,32 +80,39 @@ class TriangleLeaf(Leaf):
         return math.prod(stack) * (order**2 if self.is_complex else order * (order + 1) // 2)
 
     def pack(self, array: Array) -> Array:
+        *stack, order, _ = self.shape
         array = (array + adjoint(array)) / 2
-        order = self.shape[-1]
-        parts = [array.real[..., *np.triu_indices(order)]]
         if self.is_complex:
-            parts.append(array.imag[..., *np.triu_indices(order, 1)])
-        return jnp.concatenate(parts, axis=-1).ravel()
+            return jnp.where(_is_upper(array), array.real, array.imag).ravel()
+        rows, widths = (order + 1) // 2, [(0, 0)] * (array.ndim - 1)
+        top = jnp.pad(array[..., :rows, :], [*widths, (1, 0)])
+        bottom = jnp.pad(jnp.flip(array, (-2, -1))[..., :rows, :], [*widths, (0, 1)])
+        folded = jnp.where(_is_upper(top, 1), top, bottom).reshape(*stack, rows * (order + 1))
+        return folded[..., : order * (order + 1) // 2].ravel()
 
     def unpack(self, vector: Array) -> Array:
         *stack, order, _ = self.shape
-        vector = vector.reshape(*stack, self.size // max(1, math.prod(stack)))
-        real = vector[..., triangle_positions(order, 0)]
-        if not self.is_complex:
-            return real
-        index = np.arange(order)
-        sign = np.sign(index - index[:, None]).astype(float)
-        offset = order * (order + 1) // 2 if order > 1 else 0
-        return jax.lax.complex(real, sign * vector[..., offset + triangle_positions(order, 1)])
+        if self.is_complex:
+            square = vector.reshape(self.shape)
+            below = jnp.where(_is_upper(square), 0, square)
+            return lax.complex(mirror_upper(square), below - below.mT)
+        rows, size = (order + 1) // 2, order * (order + 1) // 2
+        padding = [(0, 0, 0)] * len(stack) + [(0, rows * (order + 1) - size, 0)]
+        folded = lax.pad(vector.reshape(*stack, size), 0.0, padding)
+        folded, axis = folded.reshape(*stack, rows, order + 1), len(stack)
+        halves = folded[..., : order // 2, 1:], lax.rev(folded[..., :order], (axis, axis + 1))
+        return mirror_upper(lax.concatenate(halves, axis))
 
     @property
     def multiplicity(self) -> Any:
-        return 2.0 - np.eye(self.shape[-1])
+        return 2.0 - jnp.eye(self.shape[-1])
 
 
-def triangle_positions(order: int, diagonal: int) -> np.ndarray:
-    """For each entry, where it or its mirror image stands in the packed triangle."""
-    rows, columns = np.triu_indices(order, diagonal)
-    positions = np.zeros((order, order), np.int32)
-    positions[rows, columns] = positions[columns, rows] = np.arange(rows.size)
-    return positions
+def _is_upper(A: Array, diagonal: int = 0) -> Array:
+    row, column = (lax.broadcasted_iota(jnp.int32, A.shape, A.ndim - i) for i in (2, 1))
+    return row < column if diagonal else row <= column
+
+
+def mirror_upper(A: Array) -> Array:
+    """The symmetric matrix with A's upper triangle."""
+    return lax.select(_is_upper(A), A, A.mT)

@@ -5,6 +5,7 @@ LAPACK stores by columns, so it is handed the transpose of a symmetric matrix, w
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from mtnsdp_jax.model.leaves import mirror_upper
+from mtnsdp_jax.newton import lapack
 
 Blocks = tuple[Array, ...]
 
@@ -21,6 +25,8 @@ TINY = 4
 # than a decomposition.
 _LANCZOS_ORDER, _LANCZOS_ROWS = 24, 96
 _LANCZOS_STEPS = 16
+_PANELLED = 700  # the order from which the flops saved outweigh the copies
+_WRITTEN_OUT = 1000  # so much noise is a constant, which needs no kernel
 _LARGE = 48  # above this order, gathering a diagonal beats a masked sum
 
 
@@ -74,6 +80,12 @@ def magnitude(*arrays: Array) -> Array:
     return largest(map(jnp.abs, arrays))
 
 
+def typical(values: Array) -> Array:
+    """The geometric mean of the positive entries, or zero."""
+    count = jnp.sum(values > 0)
+    return jnp.where(count, jnp.exp(jnp.sum(jnp.log(divisor(values))) / count), 0)
+
+
 def symmetrise(A: Array) -> Array:
     return A if A.shape[-1] == 1 else (A + A.mT) / 2
 
@@ -103,16 +115,28 @@ def matmul(A: Array, B: Array) -> Array:
     return A @ B
 
 
+def symmetric_product(A: Array, B: Array) -> Array:
+    """A Bᵀ, where that is known to be symmetric. A large one takes only its upper panels."""
+    order = A.shape[-2]
+    if order < _PANELLED:
+        return matmul(A, B.mT)
+    panels = []
+    for low, high in itertools.pairwise(order * i // 4 for i in range(5)):
+        panel = matmul(A[..., low:high, :], B[..., low:, :].mT)
+        panels.append(jnp.pad(panel, [(0, 0)] * (A.ndim - 1) + [(low, 0)]))
+    return mirror_upper(jnp.concatenate(panels, axis=-2))
+
+
 def congruence(R: Array, A: Array) -> Array:
-    """R A Rᵀ."""
-    return matmul(matmul(R, A), R.mT)
+    """R A Rᵀ, for a symmetric A."""
+    return symmetric_product(matmul(R, A), R)
 
 
 def cholesky(A: Array) -> Array:
     """The lower factor. It holds NaN for a block that is not positive definite."""
     if A.shape[-1] == 1:
         return jnp.sqrt(jnp.where(A > 0, A, jnp.nan))
-    return lax.linalg.cholesky(A.mT, symmetrize_input=False)
+    return lapack.cholesky(A.mT)
 
 
 def log_det(A: Array) -> Array:
@@ -128,7 +152,12 @@ def solve_lower(L: Array, B: Array, *, transpose: bool = False) -> Array:
     """L⁻¹B, or L⁻ᵀB."""
     if L.shape[-1] == 1:
         return B / L
-    return lax.linalg.triangular_solve(L, B, left_side=True, lower=True, transpose_a=transpose)
+    return lapack.triangular_solver(lower=True, transpose_a=transpose)(L, B)
+
+
+def solve_cholesky(L: Array, b: Array) -> Array:
+    """(L Lᵀ)⁻¹ b, for one matrix L, and a vector or a matrix b."""
+    return solve_lower(L, solve_lower(L, b.reshape(len(b), -1)), transpose=True).reshape(b.shape)
 
 
 def inverse(A: Array) -> Array:
@@ -141,7 +170,7 @@ def eigh(A: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns."""
     if A.shape[-1] == 1:
         return A[..., 0], jnp.ones_like(A)
-    vectors, values = lax.linalg.eigh(A.mT, symmetrize_input=False)
+    vectors, values = lapack.eigh(A.mT)
     return values, vectors
 
 
@@ -194,5 +223,11 @@ def _lanczos(A: Array) -> Array:
 
 
 def noise(size: int, seed: Array | int = 0) -> Array:
-    """Fixed numbers in [-1, 1] that no symmetry of a problem is likely to share."""
-    return jnp.sin((1.0 + jnp.arange(size)) ** 2 * (np.e + seed * np.sqrt(3)) + 1)
+    """Fixed numbers in [-1, 1], seldom near zero, that no symmetry of a problem will share."""
+    xp: Any = np if isinstance(seed, int) and size <= _WRITTEN_OUT else jnp
+    first = xp.asarray([seed + 1]).astype(np.uint32) * np.uint32(0x9E3779B9)
+    bits = xp.arange(size, dtype=np.uint32) + first
+    for shift, factor in (16, 0x7FEB352D), (15, 0x846CA68B):  # Wellons's integer hash
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    uniform = bits.astype(float) / 2**31 - 1
+    return jnp.asarray(uniform * (3 - uniform**2) / 2)

@@ -102,7 +102,9 @@ class Scaling:
 
         def weighted(power: float) -> Array:
             assert self.spectrum is not None
-            return cones.matmul(self.R.mT, self.spectrum[..., None] ** power * self.R)
+            return cones.symmetric_product(
+                self.R.mT, (self.spectrum[..., None] ** power * self.R).mT
+            )
 
         return (weighted(0.5), None) if self.direction else (weighted(0), weighted(1))
 
@@ -111,7 +113,9 @@ class Scaling:
         if self.direction not in PRODUCT_FORM:
             return lambda D: self.out_of_frame(self.E(self.into_frame(D)))
         A, B = self.product_form()
-        return lambda D: cones.symmetrise(cones.matmul(cones.matmul(A, D), A if B is None else B))
+        if B is None:
+            return lambda D: cones.symmetrise(cones.congruence(A, D))
+        return lambda D: cones.symmetrise(cones.matmul(cones.matmul(A, D), B))
 
     def second_order(self, dG: Array, dY: Array) -> Array:
         """The term of the complementarity condition that linearising drops, as Mehrotra uses it."""

@@ -16,9 +16,12 @@ from jax import Array, lax
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.terms import Entries, Operator, Term
+from mtnsdp_jax.newton.jacobians.equalities import EqualityJacobian
+from mtnsdp_jax.newton.terms import Hessian, Operator, Term
 
 _MOST_ITERATIONS = 200  # of conjugate gradients
+
+Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Point(NamedTuple):
@@ -51,15 +54,21 @@ class Delta(NamedTuple):
 class Factorisation(NamedTuple):
     """Solves (H + B + diag(primal)) dx + Jhᵀ dz = a with Jh dx − dual·dz = b."""
 
-    solve: Callable[[Array, Array], tuple[Array, Array]]
+    solve: Solve
     primal: Array | float
     dual: Array | float
+    cheaper: Solve | None = None
+
+    @property
+    def rough(self) -> "Factorisation":
+        """Good enough for a forecast."""
+        return self._replace(solve=self.cheaper or self.solve)
 
 
 class NewtonSystem(NamedTuple):
-    H: Array | Entries
+    H: Hessian
     JG: tuple[Operator, ...]
-    Jh: Array
+    Jh: EqualityJacobian
     scalings: tuple[Scaling, ...]
 
     @property
@@ -77,7 +86,7 @@ class NewtonSystem(NamedTuple):
 
     def adjoint(self, Y: Blocks) -> Array:
         """JG* Y, for a Y in the frame."""
-        return sum(each(lambda JG, Y: JG.adjoint(Y), self.JG, Y), jnp.zeros(self.Jh.shape[1]))
+        return sum(each(lambda JG, Y: JG.adjoint(Y), self.JG, Y), jnp.zeros(self.Jh.n))
 
     def into_frame(self, dG: Blocks) -> Blocks:
         return each(Scaling.into_frame, self.scalings, dG)
@@ -100,7 +109,7 @@ class NewtonSystem(NamedTuple):
     def first_guess(self, C: Blocks, D: Blocks) -> Delta:
         """The step that leaves x and z alone."""
         dY = each(lambda scaling, C, D: C - scaling.E(D), self.scalings, C, D)
-        return Delta(jnp.zeros(self.Jh.shape[1]), jnp.zeros(len(self.Jh)), D, dY)
+        return Delta(jnp.zeros(self.Jh.n), jnp.zeros(len(self.Jh)), D, dY)
 
     def refine(self, factor: Factorisation, delta: Delta, r_d: Array, r_p: Array) -> Delta:
         """Remove a step's error in the first and last equations. The middle one stays true."""

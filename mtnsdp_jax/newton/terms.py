@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.newton.directions import Scaling
+
+Linear = Callable[[Array], Array]
+
 
 class Entries(NamedTuple):
     """Scattered entries. The three arrays broadcast, and the index n marks padding."""
@@ -15,12 +19,58 @@ class Entries(NamedTuple):
     values: Array
 
     def __matmul__(self, vector: Array) -> Array:
-        products = self.values * vector.at[self.columns].get(mode="fill", fill_value=0)
-        rows, products = jnp.broadcast_arrays(self.rows, products)
-        return jnp.zeros_like(vector).at[rows].add(products, mode="drop")
+        if not self.values.size:
+            return jnp.zeros_like(vector)
+        return spread(self.values * take(vector, self.columns), self.rows, vector.size)
 
     def __mul__(self, factor: Any) -> "Entries":  # type: ignore[override]
         return self._replace(values=self.values * factor)
+
+    def __abs__(self) -> "Entries":
+        return self._replace(values=jnp.abs(self.values))
+
+
+class Products(NamedTuple):
+    """A Hessian that is known only by its products."""
+
+    apply: Linear
+    size: Array  # of each row, from one product with random signs
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.apply(vector)
+
+    def __abs__(self) -> "Products":
+        """Only an estimate, which is diagonal."""
+        return Products(lambda vector: self.size * vector, self.size)
+
+
+class Rows(NamedTuple):
+    """A matrix U. As a term, it stands for UᵀU."""
+
+    values: Array  # (rows, n), or (rows, width)
+    variables: Any = None  # of each row, padded with n; None if the rows are dense
+
+    def apply(self, vector: Array) -> Array:
+        if self.variables is None:
+            return self.values @ vector
+        return jnp.sum(self.values * take(vector, self.variables), axis=1)
+
+    def adjoint(self, weights: Array, n: int) -> Array:
+        if self.variables is None:
+            return weights @ self.values
+        return spread(weights[:, None] * self.values, self.variables, n)
+
+    def dense(self, n: int) -> Array:
+        if self.variables is None:
+            return self.values
+        rows = jnp.arange(len(self.values))[:, None]
+        return jnp.zeros((rows.size, n)).at[rows, self.variables].add(self.values, mode="drop")
+
+    @property
+    def term(self) -> "Rows | Patches":
+        if self.variables is None:
+            return self
+        return Patches(self.values[:, :, None] * self.values[:, None], self.variables)
 
 
 class Patches(NamedTuple):
@@ -28,40 +78,64 @@ class Patches(NamedTuple):
 
     values: Array
     variables: Array
+    roots: Array | None = None  # (k, rows, v), if each submatrix is known as a Gram matrix
 
     @property
     def entries(self) -> Entries:
         return Entries(self.variables[:, :, None], self.variables[:, None, :], self.values)
 
+    @property
+    def rows(self) -> Rows:
+        assert self.roots is not None
+        variables = jnp.repeat(self.variables, self.roots.shape[1], axis=0)
+        return Rows(self.roots.reshape(variables.shape), variables)
 
-class Gram(NamedTuple):
-    """UᵀU, for a U of few rows."""
 
-    rows: Array
+class Factors(NamedTuple):
+    """JG* E JG for one stack, left as that product."""
+
+    push: Linear
+    pull: Linear
+    scaling: Scaling
 
 
-Term = Array | Entries | Patches | Gram
+Hessian = Array | Entries | Products
+Term = Hessian | Patches | Rows | Factors
 
 
 class Operator(NamedTuple):
     """A stack's Jacobian in the frame of its scaling."""
 
-    apply: Callable[[Array], Array]  # dx to R (JG dx) Rᵀ
-    adjoint: Callable[[Array], Array]  # C to JG* (Rᵀ C R)
+    apply: Linear  # dx to R (JG dx) Rᵀ
+    adjoint: Linear  # C to JG* (Rᵀ C R)
     schur: Term  # G_i • E(G_j)
+
+
+def take(vector: Array, places: Array) -> Array:
+    """Zero at a place beyond the end."""
+    return vector.at[places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def spread(values: Array, places: Array, n: int) -> Array:
+    """The adjoint of `take`."""
+    places, values = jnp.broadcast_arrays(places, values)
+    return jnp.zeros(n).at[places].add(values, mode="drop", wrap_negative_indices=False)
 
 
 def assemble(terms: Sequence[Term], n: int) -> Array:
     """The sum of the terms, as one dense matrix."""
     total, scattered = jnp.zeros((n, n)), []
     for term in terms:
-        if isinstance(term, Gram):
-            total += term.rows.T @ term.rows
+        if isinstance(term, Rows):
+            total += term.values.T @ term.values
         elif isinstance(term, Patches) and len(term.values) == 1 and 4 * term.variables.size > n:
-            total += _spread(term.values[0], term.variables[0], n)
+            total += _in_place(term.values[0], term.variables[0], n)
         elif isinstance(term, Patches | Entries):
-            scattered.append(term.entries if isinstance(term, Patches) else term)
+            scattered += [term.entries if isinstance(term, Patches) else term] * bool(
+                term.values.size
+            )
         else:
+            assert not isinstance(term, Products | Factors)
             total += term
     flat = total.ravel()  # one index an entry is cheaper to form than a pair
     for rows, columns, values in scattered:
@@ -73,7 +147,7 @@ def assemble(terms: Sequence[Term], n: int) -> Array:
     return flat.reshape(n, n)
 
 
-def _spread(patch: Array, variables: Array, n: int) -> Array:
+def _in_place(patch: Array, variables: Array, n: int) -> Array:
     """A large patch in its place. Gathering it is several times faster than scattering it."""
     position = jnp.full(n, -1).at[variables].set(jnp.arange(variables.size), mode="drop")
     present = position >= 0
@@ -82,24 +156,29 @@ def _spread(patch: Array, variables: Array, n: int) -> Array:
 
 
 def diagonal(terms: Sequence[Term], n: int) -> Array:
-    """Of the sum of the terms."""
-    total = jnp.zeros(n)
-    for term in terms:
-        if isinstance(term, Gram):
-            total += jnp.sum(term.rows**2, axis=0)
-        elif isinstance(term, Patches):
-            total = total.at[term.variables].add(jnp.diagonal(term.values, 0, 1, 2), mode="drop")
-        elif isinstance(term, Entries):
-            total = total.at[term.rows].add(jnp.where(term.rows == term.columns, term.values, 0))
-        else:
-            total += jnp.diagonal(term)
-    return total
+    """Of the sum of the terms. For those that are never formed, it is an estimate."""
+    return sum((_diagonal(term, n) for term in terms), jnp.zeros(n))
 
 
-def largest_entry(H: Array | Entries) -> Array:
+def _diagonal(term: Term, n: int) -> Array:
+    if isinstance(term, Rows):
+        return jnp.sum(term.values**2, axis=0)
+    if isinstance(term, Patches):
+        return spread(jnp.diagonal(term.values, 0, 1, 2), term.variables, n)
+    if isinstance(term, Entries):
+        if not term.values.size:
+            return jnp.zeros(n)
+        return spread(jnp.where(term.rows == term.columns, term.values, 0), term.rows, n)
+    if isinstance(term, Products):
+        return term.size
+    if isinstance(term, Factors):
+        assert term.scaling.spectrum is not None
+        a = jnp.sum(jnp.sqrt(term.scaling.spectrum)[..., None] * term.scaling.R**2, axis=1)
+        return jnp.abs(term.pull(a[:, None] * a[..., None] * term.push(jnp.ones(n))))
+    return jnp.diagonal(term)
+
+
+def largest_entry(H: Hessian) -> Array:
     """In absolute value."""
-    return jnp.max(jnp.abs(H.values if isinstance(H, Entries) else H), initial=0)
-
-
-def absolute(H: Array | Entries) -> Array | Entries:
-    return H._replace(values=jnp.abs(H.values)) if isinstance(H, Entries) else jnp.abs(H)
+    values = H.values if isinstance(H, Entries) else H.size if isinstance(H, Products) else H
+    return jnp.max(jnp.abs(values), initial=0)

@@ -82,12 +82,12 @@ def _bound_multipliers(functions: Functions, point: Point) -> tuple[Any, Any]:
     model, box = functions.model, functions.box
     if not box.sides:
         return None, None
-    rows = split(jnp.where(box.live, point.Y[-1].ravel(), 0), [functions.n] * len(box.sides))
+    *Y, of_bounds = functions.merge(point.Y)
+    rows = split(jnp.where(box.live, of_bounds.ravel(), 0), [functions.n] * len(box.sides))
     found = {sign: row for (sign, _), row in zip(box.sides, rows, strict=True)}
     if len(found) == 2:  # a fixed variable's bounds carry whatever stationarity leaves over
         free = Functions(model, functions.data._replace(lower=None, upper=None, plan=None))
-        Y = functions.merge(point.Y)[:-1]
-        left = jax.grad(free.lagrangian)(box.fix(point.x), Y, point.z)
+        left = jax.grad(free.lagrangian)(box.fix(point.x), tuple(Y), point.z)
         found = {s: jnp.where(box.fixed, jnp.maximum(s * left, 0), found[s]) for s in found}
     trees = {sign: model.variables.unpack_gradient(row) for sign, row in found.items()}
     return trees.get(1), trees.get(-1)
@@ -110,7 +110,7 @@ def finish(functions: Functions, run: Run) -> Solution:
         status=jnp.where(asymmetric, jnp.int32(Status.INVALID_INPUT), iterate.status),
         cause=jnp.where(asymmetric, jnp.int32(Cause.ASYMMETRY), cause),
         growing=growing & (cause == Cause.ADRIFT),
-        steps=run.steps,
+        steps=jnp.maximum(run.steps, 0),
         newton_solves=iterate.newton_solves,
         residuals=Residuals(report.stationarity, report.feasibility, report.complementarity),
         mu=mu,

@@ -10,7 +10,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.model.objects import show_constants
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.options import Watch
 from mtnsdp_jax.run import log
@@ -18,7 +17,7 @@ from mtnsdp_jax.run.compiled import Compiled
 from mtnsdp_jax.run.convert import Start
 from mtnsdp_jax.run.loop import Limits, Run, stopped
 from mtnsdp_jax.run.threads import lapack_threads
-from mtnsdp_jax.solution import History, Solution, SolveError
+from mtnsdp_jax.solution import History, Solution
 from mtnsdp_jax.status import Cause, Status
 
 # Ctrl-C goes unnoticed for a slice. But each slice maps its work arrays anew, which for a large
@@ -41,23 +40,26 @@ def drive(
     mesh = compiled.settings.mesh
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     data, start = jax.device_put((data, start), place)
+    slices = compiled.slices(data, start, limits, log.compiling if watch.verbose else lambda: None)
     with lapack_threads(compiled.model, data):
-        hoisted, run = compiled.start(data, start, limits)
+        hoisted, run = slices.start(data, start, limits)
         check_start(compiled.model, data, run)
         if watch.verbose:
             log.say(log.header(Functions(compiled.model, data), compiled.settings))
-        steps, stop = 0, None
+        steps, stop = int(run.steps), None
         try:
             while stop is None and int(run.iterate.status) == Status.RUNNING:
                 before = time.perf_counter()
-                if before >= deadline:
+                if before >= deadline and steps >= 0:
                     stop = Status.TIME_LIMIT
                     break
                 seconds = np.clip(_SLICE_STEPS * compiled.step_seconds, *_SLICE_SECONDS)
                 budget = 0 if watch.every_step else min(seconds, deadline - before)
                 until = steps + max(1, int(budget / compiled.step_seconds))
-                run = compiled.advance(data, hoisted, run, np.int32(until))
+                run = slices.advance(data, hoisted, run, np.int32(until))
                 taken, steps = int(run.steps) - steps, int(run.steps)
+                if not steps:  # that was only the start
+                    continue
                 compiled.step_seconds = (time.perf_counter() - before) / taken
                 if watch.verbose:
                     log.row(steps, History(*np.asarray(run.history)[steps - 1]))
@@ -67,11 +69,9 @@ def drive(
             stop = Status.INTERRUPTED
         if stop is not None:
             run = run._replace(iterate=stopped(run.iterate, True, stop))
-        solution = jax.block_until_ready(compiled.finish(data, run))
+        solution = jax.block_until_ready(slices.finish(data, run))
     if watch.verbose:
         log.summary(solution, time.perf_counter() - began)
-    if watch.throw and not solution.success:
-        raise SolveError(show_constants(solution))
     return run.iterate.best.point, solution
 
 

@@ -25,6 +25,10 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
+def compiling() -> None:
+    say("Compiling the solver for this problem. Another of the same shapes will start at once.")
+
+
 def header(functions: Functions, settings: Settings) -> str:
     names = {power: name for name, power in DIRECTIONS.items()}
     own = any(functions.model.scalings)
@@ -44,7 +48,8 @@ def header(functions: Functions, settings: Settings) -> str:
     return (
         f"mtnsdp-jax: method {type(settings.method).__name__.lower()}, direction {direction}\n"
         f"variables: {functions.n}, bounds: {bounds or 'none'}, equalities: {functions.p}, "
-        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n{lent}\n{headings}"
+        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n"
+        f"Newton matrix: {functions.data.plan.solver.name}\n{lent}\n{headings}"
     )
 
 

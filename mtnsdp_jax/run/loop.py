@@ -15,6 +15,7 @@ from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.leaves import join
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Direction
+from mtnsdp_jax.newton.passes import AXIS
 from mtnsdp_jax.solution import History, Iterates
 from mtnsdp_jax.status import Cause, Status
 
@@ -45,16 +46,24 @@ class Run(NamedTuple):
     iterates: Iterates | None  # with x flat
 
 
-def start(problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits) -> Run:
-    """The state before the first step. A fault of the input has already ended it."""
-    iterate = settings.method.start(problem, guess, limits.tol)
+def start(
+    problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits, *, lazy: bool
+) -> Run:
+    """The state before the first step. A fault of the input has already ended it.
+
+    If `lazy`, the start itself may be left to the loop, as a step from number −1.
+    """
+    lazy &= guess.Y is None and guess.z is None
+    early = settings.method.before_start(problem, guess.x, limits.tol) if lazy else None
+    iterate = settings.method.start(problem, guess, limits.tol) if early is None else early
+    steps = jnp.int32(0 if early is None else -1)
     x = iterate.point.x
     iterate = iterate.ended(~problem.box.valid, Status.INVALID_INPUT, Cause.BOUNDS)
     iterate = iterate.ended(~cones.all_finite(guess), Status.NONFINITE, Cause.START)
     iterate = iterate.ended(faults.is_asymmetric(problem, x), Status.INVALID_INPUT, Cause.ASYMMETRY)
     undefined = faults.undefined_function(problem, x)
     iterate = iterate.ended(undefined != Cause.NONE, Status.NONFINITE, undefined)
-    iterate = iterate.ended(limits.max_steps == 0, Status.MAX_STEPS)
+    iterate = agreed(iterate.ended(limits.max_steps == steps, Status.MAX_STEPS), settings)
     history = jnp.full((settings.rows, len(History._fields)), jnp.nan)
     iterates = None
     if settings.keep_iterates:
@@ -62,17 +71,19 @@ def start(problem: FlatProblem, settings: Settings, guess: Guess, limits: Limits
             lambda first: jnp.full((settings.rows + 1, first.size), jnp.nan).at[0].set(first),
             _snapshot(problem, iterate),
         )
-    return Run(firmly_typed(iterate), jnp.zeros((), jnp.int32), limits.max_steps, history, iterates)
+    return Run(firmly_typed(iterate), steps, limits.max_steps, history, iterates)
 
 
 def step(problem: FlatProblem, settings: Settings, run: Run, *, guarded: bool) -> Run:
     """One outer iteration. If `guarded`, a run that has ended stays as it is."""
-    iterate = settings.method.step(problem, run.iterate)
+    iterate = agreed(settings.method.step(problem, run.iterate), settings)
     iterate = stopped(iterate, run.steps + 1 >= run.max_steps, Status.MAX_STEPS)
     active = run.iterate.running if guarded else True
     # A masked row index costs one row; choosing between two histories would copy them whole.
     row = jnp.where(active, run.steps, settings.rows)
-    history = run.history.at[row].set(jnp.stack(history_row(iterate)), mode="drop")
+    history = run.history.at[row].set(
+        jnp.stack(history_row(iterate)), mode="drop", wrap_negative_indices=False
+    )
     iterates = run.iterates and jax.tree.map(
         lambda rows, new: rows.at[row + 1].set(new, mode="drop"),
         run.iterates,
@@ -101,7 +112,9 @@ def complete(
     def body(run: Run) -> Run:
         after = step(problem, settings, run, guarded=True)
         if log is not None:
-            jax.debug.callback(log, run.iterate.running, after.steps, history_row(after.iterate))
+            jax.debug.callback(
+                log, run.iterate.running & (run.steps >= 0), after.steps, history_row(after.iterate)
+            )
         return after
 
     return lax.while_loop(lambda run: any_member(run.iterate.running), body, run)
@@ -116,6 +129,37 @@ def any_member(flag: Array) -> Array:
 @any_member.def_vmap
 def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_member(jnp.any(flags)), False
+
+
+def batched_alike(run: Run, inputs: Any) -> Run:
+    """The run itself; but under vmap, all of it is batched if any input is.
+
+    Otherwise JAX traces the loop again and again, to find which of its parts become so.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def same(run: Run, inputs: Any) -> Run:
+        return run
+
+    @same.def_vmap
+    def rule(size: int, batched: list[Any], run: Run, inputs: Any) -> tuple[Run, Run]:
+        run = jax.tree.map(lambda a, has: a if has else lax.broadcast(a, (size,)), run, batched[0])
+        return same(run, inputs), jax.tree.map(lambda _: True, run)
+
+    return same(run, inputs)
+
+
+def agreed(iterate: Iterate, settings: Settings) -> Iterate:
+    """On a mesh, the first device's iterate.
+
+    A GPU's sums can differ in the last bit, and replicas that drifted apart would wait for each
+    other at different steps.
+    """
+    if settings.mesh is None or settings.mesh.size == 1:
+        return iterate
+    first = lax.axis_index(AXIS) == 0
+    summed = lax.psum(jax.tree.map(lambda leaf: jnp.where(first, leaf, 0), iterate), AXIS)
+    return jax.tree.map(lambda total, leaf: total.astype(jnp.result_type(leaf)), summed, iterate)
 
 
 def firmly_typed(iterate: Iterate) -> Iterate:

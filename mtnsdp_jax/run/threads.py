@@ -11,8 +11,9 @@ from threadpoolctl import ThreadpoolController
 
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
+from mtnsdp_jax.newton.solvers.dense import DenseSolver
 
-_LARGE = 600  # the order from which threads pay
+_LARGE = 1500  # the order from which threads pay
 _lock = threading.Lock()
 _runs: list[list[int]] = []  # one entry a run in progress; the first holds the counts to restore
 
@@ -40,7 +41,7 @@ def lapack_threads(model: Model, data: Data) -> Iterator[None]:
     """
     assert data.plan is not None
     orders = [order for _, order in Functions(model, data).shapes]
-    if max([model.variables.size * (data.plan.arrow is None), *orders]) >= _LARGE:
+    if max([model.variables.size * isinstance(data.plan.solver, DenseSolver), *orders]) >= _LARGE:
         yield
         return
     with _lock:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mtnsdp_jax.newton.jacobians.sparse import Bucket, SparsePlan
 from mtnsdp_jax.newton.passes import Chunking
-from mtnsdp_jax.newton.sparse import Bucket, SparsePlan
 from mtnsdp_jax.structure import memory
 from mtnsdp_jax.structure.colouring import colour
 from mtnsdp_jax.structure.dependence import Dependence
@@ -99,7 +99,7 @@ class Entrywise:
             for i, group in enumerate(self.classes)
         )
 
-    def plan(self, chunking: Chunking, devices: int) -> SparsePlan:
+    def plan(self, chunking: Chunking, devices: int, capacity: int) -> SparsePlan:
         variables = np.concatenate([group.members for group in self.classes], axis=1)
         ps, qs, entries, owners = zip(*map(self._nonzeros, self.blocks, variables), strict=True)
         buckets, first = [], 0
@@ -113,7 +113,7 @@ class Entrywise:
             work = self.order * (self.order if full < direct else group.size)
             each = len(parts) * max(self._summed(number), work)
             share = -(-group.members.shape[1] // devices)
-            chunks = Chunking(memory.chunk_size(_CACHED * each, share), devices)
+            chunks = Chunking(memory.chunk_size(capacity, _CACHED * each, share), devices)
             tables = (np.stack(arrays) for arrays in zip(*parts, strict=True))
             support, slots, nonzeros = tables
             buckets.append(Bucket(support, slots, nonzeros, chunks, full < direct, group.entries))

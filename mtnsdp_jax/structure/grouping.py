@@ -10,7 +10,9 @@ _MOST_GROUPS = 3  # each group is compiled apart
 _NEGLIGIBLE = 2e5  # nanoseconds a step that are not worth a group of their own
 
 
-def size_classes(sizes: np.ndarray, cost: Callable[[int], float]) -> list[int]:
+def size_classes(
+    sizes: np.ndarray, cost: Callable[[int], float], most: int = _MOST_GROUPS
+) -> list[int]:
     """Ascending upper limits of a few classes, such that padding up to a limit wastes little."""
     octaves = np.ceil(np.log2(np.maximum(sizes, 1)))
     classes = [
@@ -21,10 +23,15 @@ def size_classes(sizes: np.ndarray, cost: Callable[[int], float]) -> list[int]:
         wastes = [count * (cost(larger) - cost(size)) for (size, count), (larger, _) in pairs]
         i = int(np.argmin(wastes))
         total = sum(count * cost(size) for size, count in classes)
-        if len(classes) <= _MOST_GROUPS and wastes[i] > max(_NEGLIGIBLE, 0.2 * total):
+        if len(classes) <= most and wastes[i] > max(_NEGLIGIBLE, 0.2 * total):
             break
         classes[i : i + 2] = [(classes[i + 1][0], classes[i][1] + classes[i + 1][1])]
     return [size for size, _ in classes]
+
+
+def is_hub(neighbours: np.ndarray, n: int) -> np.ndarray:
+    """Which of n variables are coupled to so many that they are best treated apart."""
+    return neighbours > max(10 * np.sqrt(n), 4 * np.median(neighbours))
 
 
 def padded_rows(pattern: sparse.csr_array, width: int, fill: int) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""How much memory the device has, and whether a problem fits."""
+"""How much memory a device has, and whether a problem fits."""
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -17,10 +19,20 @@ class TooLargeError(MemoryError, ValueError):
     """The problem needs more memory than the device has."""
 
 
+def device_of(tree: Any) -> Any:
+    """The device on which JAX would run a function of these arrays."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            devices: Any = leaf.sharding.addressable_devices
+            return min(devices, key=lambda device: device.id)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
 @functools.cache
-def capacity() -> int:
-    """The bytes of the default device; for a CPU, of the machine or its container."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def capacity(device: Any) -> int:
+    """Its bytes; for a CPU, those of the machine or its container."""
+    statistics = device.memory_stats() or {}
     if "bytes_limit" in statistics:
         return int(statistics["bytes_limit"])
     limits = []
@@ -32,24 +44,50 @@ def capacity() -> int:
     return min(limits, default=16 * _GIB)
 
 
-def storable() -> int:
+def storable(capacity: int) -> int:
     """The most numbers in a stored dense Jacobian. A step holds up to four such arrays."""
-    return min(capacity() // 16, _GIB // 2) // 8
+    return min(capacity // 16, _GIB // 2) // 8
 
 
-def chunk_size(numbers_each: int, count: int) -> int:
+def chunk_size(capacity: int, numbers_each: int, count: int) -> int:
     """How many of `count` items to take at once, if each needs arrays of so many numbers."""
-    numbers = min(capacity() // 64, _GIB // 16) // 8
+    numbers = min(capacity // 64, _GIB // 16) // 8
     return max(1, min(count, numbers // max(1, numbers_each)))
 
 
-def require_fit(shapes: Sequence[tuple[int, int]], n: int, p: int, *, dense: bool) -> None:
-    blocks = 8 * _BLOCK_COPIES * sum(count * order**2 for count, order in shapes)
-    newton = 8 * _MATRIX_COPIES * (dense * n**2 + n * p + p**2)
-    if blocks + newton > capacity():
-        raise TooLargeError(
-            f"The problem needs about {(blocks + newton) / _GIB:,.1f} GiB of memory: "
-            f"{blocks / _GIB:,.1f} for the blocks of G, and {newton / _GIB:,.1f} for a Newton "
-            f"system of {n} variables and {p} equalities. The device has {capacity() / _GIB:,.1f}. "
-            "Split large blocks, use fewer variables, or use a larger device."
+def of_blocks(shapes: Sequence[tuple[int, int]]) -> int:
+    return 8 * _BLOCK_COPIES * sum(count * order**2 for count, order in shapes)
+
+
+def of_dense(n: int, p: int) -> int:
+    """The bytes of a dense Newton system of n variables and p equalities."""
+    return 8 * _MATRIX_COPIES * (n**2 + n * p + p**2)
+
+
+def require_fit(
+    capacity: int, shapes: Sequence[tuple[int, int]], newton: int = 0, free_choice: bool = True
+) -> None:
+    """`free_choice` says whether the options allowed every solver."""
+    blocks = of_blocks(shapes)
+    if blocks + newton <= capacity:
+        return
+    if blocks > capacity:
+        order = _root(capacity, _BLOCK_COPIES)
+        advice = f"Split G into smaller blocks: a single one fits up to order {order:,}"
+    else:
+        options = "" if free_choice else "use the default method and direction, and "
+        advice = (
+            f"A dense Newton matrix fits up to {_root(capacity - blocks, _MATRIX_COPIES):,} "
+            f"variables. For more, {options}let each large block of G be a Symmetric or Hermitian "
+            "variable itself, with a few thousand other constraints at most; or let each term of "
+            "f, G and h touch only a few variables"
         )
+    raise TooLargeError(
+        f"The problem needs about {(blocks + newton) / _GIB:,.1f} GiB of memory: "
+        f"{blocks / _GIB:,.1f} for the blocks of G, and {newton / _GIB:,.1f} for the Newton "
+        f"system. The device has {capacity / _GIB:,.1f}. {advice}. Or use a larger device."
+    )
+
+
+def _root(size: int, copies: int) -> int:
+    return math.isqrt(size // (8 * copies))

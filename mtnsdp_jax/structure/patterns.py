@@ -1,6 +1,7 @@
 """The sparsity patterns of a problem's derivatives, valid at every point and for all float args."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mtnsdp_jax.model.bounds import INFINITE, Box
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.structure import concrete
@@ -18,24 +20,28 @@ from mtnsdp_jax.structure.sparsity import Known, interpret
 class Patterns(NamedTuple):
     G: list[Dependence]
     h: Dependence
-    hessian: Dependence
     nonzero: list[np.ndarray]  # for each stack of G, False where it is always zero
 
 
 def visible(data: Data) -> Data:
     """The data that the analysis may use, with a bare shape for the rest.
 
-    Floats in args and bounds are hidden, since new values must reuse the compiled solver.
+    Floats in args are hidden, since new values must reuse the compiled solver. Of the bounds, it
+    shows which are finite.
     """
 
     def show(array: Any, wanted: bool = True) -> Any:
         shape = jax.ShapeDtypeStruct(array.shape, array.dtype)
         return array if wanted and concrete.is_visible(array) else shape
 
+    def finite(bound: Any) -> Any:
+        shown = show(bound)
+        return np.asarray(np.abs(np.asarray(bound)) < INFINITE) if shown is bound else shown
+
     return Data(
         [show(array, concrete.is_discrete(array.dtype)) for array in data.args],
         jax.tree.map(show, data.captured),
-        *jax.tree.map(lambda array: show(array, False), (data.lower, data.upper)),
+        *jax.tree.map(finite, (data.lower, data.upper)),
     )
 
 
@@ -52,26 +58,47 @@ def digest(data: Data) -> bytes:
 
 
 def find_patterns(model: Model, data: Data) -> Patterns:
-    n = model.variables.size
+    def products(functions: Functions, x: Array, dx: Array) -> Any:
+        (G, _), (dG, dh) = jax.jvp(lambda x: (functions.G(x), functions.h(x)), (x,), (dx,))
+        return dh, dG, G
 
-    def products(data: Data, x: Array, dx: Array) -> Any:
-        functions = Functions(model, data)
-        # Any multipliers: only their being unknown matters.
-        Y = tuple(jnp.broadcast_to(x[0], zero.shape) for zero in functions.zeros())
-        z = jnp.broadcast_to(x[0], functions.p)
-
-        def differentiated(x: Array) -> Any:
-            return functions.G(x), functions.h(x), jax.grad(functions.curved_lagrangian)(x, Y, z)
-
-        (G, _, _), (dG, dh, curvature) = jax.jvp(differentiated, (x,), (dx,))
-        return dh, curvature, dG, G
-
-    vector = jax.ShapeDtypeStruct((n,), float)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
-    inputs = [Known.constant(leaf, n) for leaf in (*jax.tree.leaves(data), vector)]
-    inputs.append(Known(Dependence.identity(n), np.ones(n, bool)))
-    h, hessian, *stacks = interpret(jax.make_jaxpr(products)(shapes, vector, vector), inputs, n)
+    h, *stacks = _interpreted(products, model, data)
     slopes, values = stacks[: len(stacks) // 2], stacks[len(stacks) // 2 :]
     G = [slope.dependence for slope in slopes]
     nonzero = [value.nonzero | (slope.rows > 0) for value, slope in zip(values, G, strict=True)]
-    return Patterns(G, h.dependence, hessian.dependence, nonzero)
+    return Patterns(G, h.dependence, nonzero)
+
+
+def hessian_pattern(model: Model, data: Data) -> Dependence:
+    def product(functions: Functions, x: Array, dx: Array) -> Array:
+        # Any multipliers: only their being unknown matters.
+        Y = tuple(jnp.broadcast_to(x[0], zero.shape) for zero in functions.zeros())
+        z = jnp.broadcast_to(x[0], functions.p)
+        return jax.jvp(lambda x: jax.grad(functions.curved_lagrangian)(x, Y, z), (x,), (dx,))[1]
+
+    return _interpreted(product, model, data)[0].dependence
+
+
+def bounded_rows(model: Model, data: Data) -> np.ndarray:
+    """The rows of the bounds' stack that may be finite; at least one."""
+
+    def side(finite: list[Any] | None, absent: float) -> list[Any] | None:
+        shown = lambda mask: np.where(mask, 0, absent) if isinstance(mask, np.ndarray) else 0
+        return None if finite is None else list(map(shown, finite))
+
+    with jax.core.eval_context():
+        box = Box.pack(model.variables, side(data.lower, -np.inf), side(data.upper, np.inf))
+        rows = np.flatnonzero(np.isfinite(np.concatenate([side for _, side in box.sides])))
+    return rows if rows.size else np.zeros(1, int)
+
+
+def _interpreted(product: Callable[..., Any], model: Model, data: Data) -> list[Known]:
+    n = model.variables.size
+    vector = jax.ShapeDtypeStruct((n,), float)
+    bounds = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, float), (data.lower, data.upper))
+    data = data._replace(lower=bounds[0], upper=bounds[1])
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
+    inputs = [Known.constant(leaf, n) for leaf in (*jax.tree.leaves(data), vector)]
+    inputs.append(Known(Dependence.identity(n), np.ones(n, bool)))
+    trace = jax.make_jaxpr(lambda data, x, dx: product(Functions(model, data), x, dx))
+    return interpret(trace(shapes, vector, vector), inputs, n)

@@ -73,6 +73,9 @@ def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
         return [Known(everything([every], a.shape), np.broadcast_to(True, a.shape)) for a in avals]
     if name == "jit":
         return interpret(equation.params["jaxpr"], operands, n)
+    if name == "cond":  # as inside `jnp.diag`
+        branches = [interpret(branch, operands[1:], n) for branch in equation.params["branches"]]
+        return [_add(equation, results)[0] for results in zip(*branches, strict=True)]
     if (implementation := plain_form(equation)) is not None:
         shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore
         return interpret(jax.make_jaxpr(implementation)(*shapes), operands, n)

@@ -14,8 +14,9 @@ from jax import Array, lax
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.barrier import Merit
 from mtnsdp_jax.methods.adaptive.memory import Memory
-from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, checked_dual_length
+from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, is_dual_inside
 from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.methods.steps import backtrack
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each, matmul
@@ -50,7 +51,7 @@ def turning(scaling: Scaling, dG: Array) -> Array:
     inverses, U = cones.eigh(matmul(scaling.R, scaling.R.mT))  # of the slack's eigenvalues
     inverses = jnp.maximum(inverses, jnp.finfo(float).eps * inverses[:, -1:])
     shares = inverses[:, :, None] / (inverses[:, :, None] + inverses[:, None])
-    return cones.congruence(U, shares * cones.congruence(U.mT, dG))
+    return matmul(matmul(U, shares * cones.congruence(U.mT, dG)), U.mT)
 
 
 def search(
@@ -146,7 +147,7 @@ def _along_arc(
 def _noise(iterate: Iterate, local: Local, merit: Merit) -> Array:
     """The rounding error of the merit."""
     measures, report = iterate.memory.measures, iterate.report
-    h_terms = jnp.abs(merit.z) @ jnp.abs(local.system.Jh) @ jnp.abs(iterate.point.x)
+    h_terms = jnp.abs(merit.z) @ abs(local.system.Jh) @ jnp.abs(iterate.point.x)
     noise = 1e-14 * (merit.weight * (jnp.abs(report.fun) + measures.terms) + h_terms)
     # Near the end, the barrier's own can be as large as mu.
     late = (report.complementarity < 10 * iterate.tol) & bool(measures.values.G)
@@ -164,7 +165,17 @@ def _multipliers(
         if T is not None:
             dY = each(lambda dY, Y, T: dY + 2 * cones.symmetrise(matmul(Y, T)), dY, system.Y, T)
         reach = system.dual_reach(dY)
-    length = checked_dual_length(system.Y, dY, jnp.minimum(longest, line.share * reach), line.share)
+    length, large = (
+        jnp.minimum(longest, line.share * reach),
+        any(cones.is_estimated(*shape) for shape in problem.shapes),
+    )
+    if large:
+        length = backtrack(
+            lambda length: is_dual_inside(system.Y, dY, length, line.share),
+            length,
+            0.8,
+            1e-3 * length,
+        )
     dY = each(lambda dY: length * dY, dY)
 
     def turned(Y: Array, dY: Array, T: Array) -> Array:
@@ -173,5 +184,6 @@ def _multipliers(
         return cones.congruence(inverse.mT, Y + dY) - Y
 
     if T is not None:
-        dY = lax.cond(cones.magnitude(*T) > 0, lambda: each(turned, system.Y, dY, T), lambda: dY)
+        turns, new = cones.magnitude(*T) > 0, lambda: each(turned, system.Y, dY, T)
+        dY = lax.cond(turns, new, lambda: dY) if large else choose(turns, new(), dY)
     return dY, a * (delta.z + a * step.arc.z)

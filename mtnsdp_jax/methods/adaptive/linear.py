@@ -9,12 +9,12 @@ from mtnsdp_jax.methods.adaptive.factorise import factorise
 from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Phase
 from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
 from mtnsdp_jax.methods.adaptive.regime import Regime
-from mtnsdp_jax.methods.base import Iterate, Move, choose
+from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.newton.system import Delta, Point
 
 _ROOM = 100.0  # the first slack and the first mu, over their units: a small start jams
 # An unbounded problem can fall by _SINKING units of f before G is feasible, and jam. It then
@@ -22,6 +22,7 @@ _ROOM = 100.0  # the first slack and the first mu, over their units: a small sta
 _SINKING, _LARGER = 1e3, 1e4
 _DEEPEST_CUT = 1e-3  # of mu in one step; a tenth of it from a warm start
 _SHIFT_GAP = 0.01  # the gap stays above this share of <shift, Y>, as in a self-dual embedding
+_CUTS = 40  # of a step that leaves a cone
 _LATE = 1e-2  # the KKT error from which rounding in the factors can matter
 
 
@@ -37,9 +38,9 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     share = newton.share_of_reach(direction, target, memory.phase.warm)
     primal, dual = (jnp.minimum(1, share * reach) for reach in direction[1:])
     delta, (x, Y, z, _) = direction.delta, iterate.point
-    dual = newton.checked_dual_length(local.system.Y, delta.Y, dual, share)
     usable = cones.all_finite((delta.x, delta.z, primal, dual))
-    primal, values = _into_cone(problem, iterate, delta.x, removed, jnp.where(usable, primal, 0))
+    longest = jnp.where(usable, primal, 0), jnp.where(usable, dual, 0)
+    (primal, dual), values = _into_cones(problem, iterate, local, delta, removed, longest, share)
     t = memory.t * (1 - primal * removed)
     dY = local.system.out_of_frame(each(lambda dY: dual * dY, delta.Y))
     moved = Point(x + primal * delta.x, each(jnp.add, Y, dY), z + dual * delta.z, ())
@@ -49,10 +50,9 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
         length=jnp.where(usable, primal, jnp.nan),
         regularisation=weight,
         saddle=jnp.array(False),
-        h_rounding=jnp.abs(local.system.Jh) @ jnp.abs(x),
+        h_rounding=abs(local.system.Jh) @ jnp.abs(x),
     )
-    halfway = x + jnp.minimum(1, tangent.primal) * tangent.delta.x
-    move = Move(jnp.nan_to_num(tangent.length), primal, weight, halfway)
+    move = newton.move(x, tangent, primal, weight)
     memory = memory._replace(t=t, outcome=outcome)
     return iterate._replace(point=point, mu=mu, move=move, memory=memory), values
 
@@ -60,17 +60,15 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
 def _linearise(problem: FlatProblem, iterate: Iterate) -> tuple[Local, Array]:
     """The Newton system, and the regularisation that rounding alone has called for."""
     memory: Memory = iterate.memory
-    point, (values, gradient, r_d, *_) = iterate.point, memory.measures
+    point, values = iterate.point, memory.measures.values
     system = problem.newton_system(point, each(Scaling.definite, problem.scalings(point, values.G)))
 
     def metric(diagonal: Array) -> Array:
-        return jnp.maximum(diagonal, jnp.median(diagonal))  # rounding can make an entry negative
+        return jnp.maximum(diagonal, cones.typical(diagonal))  # rounding can make an entry negative
 
     weights = memory.outcome.regularisation, jnp.array(1e-16)
     factored = factorise(problem, iterate, system, metric, weights)
-    relaxation = newton.relaxation_in_frame(system, memory.phase.relaxation, memory.t)
-    local = Local(system, factored.factor, gradient, r_d, point.z, values.h, relaxation)
-    return local, factored.weight
+    return Local.at(iterate, system, factored.factor, 1.0), factored.weight
 
 
 def _aim(
@@ -79,7 +77,7 @@ def _aim(
     """The next mu, and the share of the shift that a whole step removes."""
     memory: Memory = iterate.memory
     Y, m, primal = local.system.Y, max(1, problem.m), jnp.minimum(1, tangent.primal)
-    present = cones.trace(Y) / m if problem.m else iterate.mu
+    present = newton.present_mu(problem, iterate, local)
     deepest = jnp.where(memory.phase.warm, _DEEPEST_CUT / 10, _DEEPEST_CUT)
     mu = jnp.maximum(newton.predicted_cut(Y, tangent), deepest) * present
     owed = _SHIFT_GAP * (1 - primal) * cones.inner(local.relaxation, Y) / m
@@ -109,7 +107,7 @@ def _centering(
     easy = ~target.final & (memory.outcome.length > SHORT)
 
     def wanted(number: Array, best: Direction) -> Array:
-        enough = easy & (last == correctors) & (number > 1) & (best.length > 0.9)
+        enough = easy & newton.is_enough(number, best, target, memory.phase.warm)
         return (number <= last) & ~enough
 
     first = jnp.minimum(1 * easy, correctors)
@@ -130,26 +128,35 @@ def _sharpened(iterate: Iterate, local: Local, direction: Direction) -> Directio
     return choose(new.length >= SHORT * direction.length, new, direction)
 
 
-def _into_cone(
-    problem: FlatProblem, iterate: Iterate, dx: Array, removed: Array, longest: Array
-) -> tuple[Array, Values]:
-    """Halve the step while rounding, or an estimated reach, leaves the slack indefinite."""
+def _into_cones(
+    problem: FlatProblem,
+    iterate: Iterate,
+    local: Local,
+    delta: Delta,
+    removed: Array,
+    longest: tuple[Array, Array],
+    share: Array,
+) -> tuple[tuple[Array, Array], Values]:
+    """Cut the primal and the dual length while rounding, or an estimated reach, leaves a cone."""
     memory: Memory = iterate.memory
 
-    def attempt(carry: tuple[Array, Array, Values]) -> tuple[Array, Array, Values]:
-        length = carry[1] / 2
-        values = problem.values(iterate.point.x + length * dx)
-        shift = memory.phase.shift(memory.t * (1 - length * removed))
-        S = each(cones.add_identity, values.G, shift)
-        return cones.is_interior(S) & cones.all_finite(values.f), length, values
+    def attempt(carry: tuple[Array, Array, Array, Values]) -> tuple[Array, Array, Array, Values]:
+        count, inside, lengths, _ = carry
+        lengths *= jnp.where(inside | (count == 0), 1, jnp.array([0.5, 0.8]))
+        values = problem.values(iterate.point.x + lengths[0] * delta.x)
+        shift = memory.phase.shift(memory.t * (1 - lengths[0] * removed))
+        primal = cones.is_interior(each(cones.add_identity, values.G, shift))
+        dual = newton.is_dual_inside(local.system.Y, delta.Y, lengths[1], share)
+        return count + 1, jnp.stack([primal & jnp.isfinite(values.f), dual]), lengths, values
 
-    here = memory.measures.values
-    inside, length, values = lax.while_loop(
-        lambda carry: ~carry[0] & (carry[1] > 1e-12 * longest),
+    here, lengths = memory.measures.values, jnp.stack(longest)
+    _, inside, lengths, values = lax.while_loop(
+        lambda carry: ~carry[1].all() & (carry[0] < jnp.where(longest[0] > 0, _CUTS, 0)),
         attempt,
-        (jnp.array(False), 2 * longest, here),
+        (jnp.int32(0), jnp.zeros(2, bool), lengths, here),
     )
-    return choose(inside, (length, values), (jnp.zeros(()), here))
+    primal, dual = jnp.where(inside, lengths, 0)
+    return (primal, dual), choose(inside[0], values, here)
 
 
 def _open(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
@@ -173,7 +180,7 @@ def _wants_restart(iterate: Iterate) -> Array:
 LINEAR = Regime(
     open=_open,
     step=step,
-    sizes=jnp.ones_like,  # no gradient changes with x, so inflating x cannot make one small
+    inflates=False,
     wants_restart=_wants_restart,
     restart_point=lambda problem, iterate: iterate.memory.x0,
     ray=1e8,  # farther along a ray, rounding hides G's small eigenvalues

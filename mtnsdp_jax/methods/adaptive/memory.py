@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.newton.cones import Blocks, diagonal, each
 
 SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
 
@@ -34,6 +34,13 @@ class Phase(NamedTuple):
     margin: Blocks
     mu: Array  # at the beginning, as is fun
     fun: Array
+
+    @classmethod
+    def none(cls, G: Blocks, h: Array) -> "Phase":
+        """It counts as warm, so that a plain cold phase follows it."""
+        blocks, zero = tuple(jnp.zeros(len(stack)) for stack in G), jnp.zeros(())
+        units = Units(zero, blocks, each(diagonal, G), h)
+        return cls(jnp.int32(-1), jnp.array(False), units, blocks, blocks, zero, zero)
 
     @property
     def warm(self) -> Array:
@@ -83,6 +90,11 @@ class Measures(NamedTuple):
     violation: Array  # a bound on that of G, against its units
     off_centre: Array  # ‖G Y‖ against gap_scale: the error of x and Y
     farkas: Array  # near zero if (Y, z) shows that the linearised constraints cannot be met
+
+    @classmethod
+    def none(cls, x: Array, G: Blocks, h: Array) -> "Measures":
+        zero = jnp.zeros(())
+        return cls(Values(zero, G, h), x, x, x, zero, zero, each(diagonal, G), zero, zero, zero)
 
 
 class Progress(NamedTuple):

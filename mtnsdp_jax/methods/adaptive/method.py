@@ -9,18 +9,18 @@ from jax import Array, lax
 from mtnsdp_jax.checks import read_count
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
-from mtnsdp_jax.methods.adaptive.factorise import exact_factors
 from mtnsdp_jax.methods.adaptive.linear import LINEAR
-from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, Progress
+from mtnsdp_jax.methods.adaptive.memory import Measures, Memory, Outcome, Phase, Progress
 from mtnsdp_jax.methods.adaptive.nonlinear import NONLINEAR
 from mtnsdp_jax.methods.adaptive.regime import Regime
 from mtnsdp_jax.methods.adaptive.residuals import measure
 from mtnsdp_jax.methods.adaptive.start import BOUND_MARGIN, begin
-from mtnsdp_jax.methods.adaptive.verdict import judge
-from mtnsdp_jax.methods.base import Guess, Iterate, Move, choose
+from mtnsdp_jax.methods.adaptive.verdict import has_found_way_in, judge
+from mtnsdp_jax.methods.base import Guess, Iterate, Move, Report, choose
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
+from mtnsdp_jax.newton.solvers.base import at_minimum
+from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.status import Cause, Status
 
 
@@ -54,19 +54,36 @@ class Adaptive:
         memory = Memory(x, t, phase, outcome, measures, Progress.none())
         return Iterate.first(point, phase.mu, tol, report, memory)
 
+    def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate | None:
+        x, G, h = problem.box.push_inside(x, BOUND_MARGIN), problem.zeros(), jnp.zeros(problem.p)
+        phase, unknown = Phase.none(G, h), jnp.array(jnp.inf, float)
+        outcome, progress = (
+            Outcome.none(x.size, h.size),
+            Progress.none()._replace(over=jnp.array(True)),
+        )
+        memory = Memory(x, jnp.zeros(()), phase, outcome, Measures.none(x, G, h), progress)
+        report = Report(problem.f(x), unknown, unknown, unknown, unknown)
+        return Iterate.first(Point(x, G, h, phase.margin), 0.0, tol, report, memory)
+
     def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         iterate, values = lax.cond(
             iterate.memory.progress.over,
             lambda: _next_phase(problem, iterate),
             lambda: _newton_step(problem, iterate, self.correctors),
         )
-        return judge(problem, _measured(problem, iterate, values), _regime(problem), self.restarts)
+        iterate = _measured(problem, iterate, values)
+        outcome: Outcome = iterate.memory.outcome
+        derivatives = iterate.memory.measures.r_d, outcome.curvature, outcome.h_rounding
+        # Later on, a restart may get past it.
+        undefined = ~cones.all_finite(derivatives) & jnp.all(iterate.point.x == iterate.memory.x0)
+        iterate = iterate.ended(undefined, Status.NONFINITE, Cause.DERIVATIVE)
+        return judge(problem, iterate, _regime(problem), self.restarts)
 
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         return _measured(problem, iterate, problem.values(iterate.point.x))
 
     def exact_factors(self, problem: FlatProblem, system: NewtonSystem) -> Factorisation:
-        return exact_factors(problem, system)
+        return at_minimum(problem.plan.solver, system)
 
     def tangential_step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
         moved = steps.tangential_step(problem, iterate, jnp.array(0.9), 0.5)  # mu falls tenfold
@@ -82,20 +99,15 @@ def _regime(problem: FlatProblem) -> Regime:
 
 
 def _newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Iterate, Values]:
-    r_d = iterate.memory.measures.r_d
     iterate, values = _regime(problem).step(problem, iterate, correctors)
-    outcome: Outcome = iterate.memory.outcome
-    undefined = ~cones.all_finite((r_d, outcome.curvature, outcome.h_rounding))
-    undefined &= iterate.newton_solves == 0  # later on, a restart may get past it
-    iterate = iterate._replace(newton_solves=iterate.newton_solves + 1)
-    return iterate.ended(undefined, Status.NONFINITE, Cause.DERIVATIVE), values
+    return iterate._replace(newton_solves=iterate.newton_solves + 1), values
 
 
 def _next_phase(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
     """Turn to f after a feasibility phase that has succeeded. Otherwise, restart."""
     memory: Memory = iterate.memory
     regime, old, x, back = _regime(problem), memory.phase, iterate.point.x, memory.progress.back
-    inside = old.seeking & ((memory.t == 0) | (memory.measures.violation <= iterate.tol))
+    inside = has_found_way_in(iterate)
     fresh = jnp.where(old.warm, memory.x0, regime.restart_point(problem, iterate))
     x = jnp.where(inside, x, jnp.where(back > 0, memory.x0 + back * (x - memory.x0), fresh))
     point, values, phase, t = begin(

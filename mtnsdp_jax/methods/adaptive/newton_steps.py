@@ -1,15 +1,15 @@
 """The paper's two Newton solves on one factorisation, as both regimes take them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.memory import SHORT
-from mtnsdp_jax.methods.base import choose
-from mtnsdp_jax.methods.steps import backtrack
+from mtnsdp_jax.methods.base import Iterate, Move, choose
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
@@ -44,6 +44,22 @@ class Local(NamedTuple):
     z: Array
     h: Array
     relaxation: Blocks  # in the frame: what is left of it
+    pull: Array  # JG* E of that
+
+    @classmethod
+    def at(
+        cls, iterate: Iterate, system: NewtonSystem, factor: Factorisation, weight: Array | float
+    ) -> "Local":
+        """With that weight on f."""
+        t, (values, gradient, r_d, *_) = iterate.memory.t, iterate.memory.measures
+
+        def relaxed() -> tuple[Blocks, Array]:
+            D = system.shift_in_frame(each(lambda w: t * w, iterate.memory.phase.relaxation))
+            return D, system.adjoint(each(Scaling.E, system.scalings, D))
+
+        left = lax.cond(t > 0, relaxed, lambda: jax.tree.map(jnp.zeros_like, (system.Y, r_d)))
+        r_d -= (1 - weight) * gradient
+        return cls(system, factor, weight * gradient, r_d, iterate.point.z, values.h, *left)
 
     def solve(self, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
         return self.system.solve(self.factor, C, r_d, r_p, D)
@@ -53,29 +69,29 @@ class Local(NamedTuple):
         return Direction(Delta(x, z, Y, Y), jnp.zeros(()), jnp.zeros(()))
 
 
-def relaxation_in_frame(system: NewtonSystem, relaxation: Blocks, t: Array) -> Blocks:
-    left = each(lambda w: t * w, relaxation)
-    return lax.cond(
-        t > 0, lambda: system.shift_in_frame(left), lambda: each(jnp.zeros_like, system.Y)
-    )
-
-
 def tangents(local: Local, shifted: Array) -> tuple[Direction, Direction]:
     """The tangential step, aimed at mu = 0 with the residuals; and one for the shift alone."""
     system, D = local.system, each(jnp.negative, local.relaxation)
     push = local.gradient + local.z @ system.Jh  # r_d + JG* Y, without a pass through JG
-    pull = lax.cond(
-        shifted,
-        lambda: system.adjoint(each(Scaling.E, system.scalings, local.relaxation)),
-        lambda: jnp.zeros_like(push),
-    )
 
     def follow(whole: Array, last: tuple[Direction, Direction]) -> tuple[Direction, Direction]:
         guess = system.first_guess(each(lambda Y: -whole * Y, system.Y), D)
-        delta = system.corrected(local.factor, guess, pull - whole * push, -whole * local.h)
+        delta = system.corrected(
+            local.factor.rough, guess, local.pull - whole * push, -whole * local.h
+        )
         return Direction(delta, *system.reach(delta)), last[0]
 
     return lax.fori_loop(jnp.where(shifted, 0, 1), 2, follow, (local.blank(), local.blank()))
+
+
+def present_mu(problem: FlatProblem, iterate: Iterate, local: Local) -> Array:
+    """The gap for each row of G."""
+    return cones.trace(local.system.Y) / problem.m if problem.m else iterate.mu
+
+
+def move(x: Array, tangent: Direction, length: Array, regularisation: Array) -> Move:
+    halfway = x + jnp.minimum(1, tangent.primal) * tangent.delta.x
+    return Move(jnp.nan_to_num(tangent.length), length, regularisation, halfway)
 
 
 def predicted_cut(Y: Blocks, tangent: Direction) -> Array:
@@ -150,6 +166,11 @@ def last_correction(correctors: int, target: Target, warm: Array) -> Array:
     return correctors + 2 * (correctors > 0) * (target.closing | warm)
 
 
+def is_enough(number: Array, best: Direction, target: Target, warm: Array) -> Array:
+    """With a linear G, a nearly whole step leaves little for a second correction to gain."""
+    return (number > 1) & (best.length > 0.9) & ~(target.closing | warm)
+
+
 def share_of_reach(direction: Direction, target: Target, warm: Array) -> Array:
     """How much of the way to the boundary a step may go."""
     least, most = _TO_BOUNDARY
@@ -159,13 +180,10 @@ def share_of_reach(direction: Direction, target: Target, warm: Array) -> Array:
     return jnp.where(warm, jnp.maximum(share, near), share)
 
 
-def checked_dual_length(Y: Blocks, dY: Blocks, length: Array, share: Array) -> Any:
-    """The reach of a large block is only an estimate, and may be too long."""
-    if not any(cones.is_estimated(*block.shape[:2]) for block in Y):
-        return length
-
-    def inside(length: Array) -> Array:
-        further = length * (1 + (1 - share) / 2)
-        return cones.is_interior(each(lambda Y, dY: Y + further * dY, Y, dY))
-
-    return backtrack(inside, length, 0.8, 1e-3 * length)
+def is_dual_inside(Y: Blocks, dY: Blocks, length: Array, share: Array) -> Array:
+    """Of the stacks whose reach is only an estimate, and may be too long."""
+    further = length * (1 + (1 - share) / 2)
+    pairs = zip(Y, dY, strict=True)
+    return cones.is_interior(
+        tuple(Y + further * dY for Y, dY in pairs if cones.is_estimated(*Y.shape[:2]))
+    )

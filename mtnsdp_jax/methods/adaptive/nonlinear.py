@@ -1,6 +1,6 @@
 """Nonlinear problems: a line-search method on the damped barrier, after a feasibility phase."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,19 @@ from mtnsdp_jax.methods.adaptive import newton_steps as newton
 from mtnsdp_jax.methods.adaptive import phases, schedule
 from mtnsdp_jax.methods.adaptive.arc import Line, search
 from mtnsdp_jax.methods.adaptive.barrier import Barrier, Merit
-from mtnsdp_jax.methods.adaptive.factorise import Factored, factorise
+from mtnsdp_jax.methods.adaptive.factorise import factorise
 from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, variable_sizes
 from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
 from mtnsdp_jax.methods.adaptive.regime import Regime
 from mtnsdp_jax.methods.adaptive.residuals import LOOSEST
 from mtnsdp_jax.methods.adaptive.verdict import UNBOUNDED
-from mtnsdp_jax.methods.base import NEAR, Grade, Iterate, Move, choose
+from mtnsdp_jax.methods.base import NEAR, Grade, Iterate, choose
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones, terms
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Delta, Point
+from mtnsdp_jax.status import Status
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
@@ -34,7 +35,9 @@ class Model(NamedTuple):
     """The barrier problem's Newton model at a point."""
 
     local: Local
-    factored: Factored
+    metric: Array
+    regularisation: Array  # the weight of that metric in the Newton matrix
+    outdone: Array | bool
     barrier: Barrier
     weight: Array  # of f
     damping: Array  # the gradient of the barrier's second term in x,
@@ -46,7 +49,7 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     """One factorisation, the paper's two solves, and a search along the arc."""
     memory: Memory = iterate.memory
     model = _linearise(problem, iterate)
-    local, regularisation = model.local, model.factored.weight
+    local, regularisation = model.local, model.regularisation
     tangent, unshifting = newton.tangents(local, memory.t > 0)
     poor = schedule.is_poor(memory.outcome, regularisation)
     target = schedule.next_mu(problem, iterate, local, model.damping, poor, tangent)
@@ -75,18 +78,20 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
         gain=gain,
         saddle=saddle,
         curvature=model.curvature,
-        h_rounding=jnp.abs(local.system.Jh) @ jnp.abs(x),
+        h_rounding=abs(local.system.Jh) @ jnp.abs(x),
     )
-    halfway = x + jnp.minimum(1, tangent.primal) * tangent.delta.x
-    move = Move(jnp.nan_to_num(tangent.length), found.length, regularisation, halfway)
+    move = newton.move(x, tangent, found.length, regularisation)
     memory = memory._replace(t=t, outcome=outcome)
-    return iterate._replace(point=point, mu=mu, move=move, memory=memory), values
+    if not problem.G_is_curved:
+        memory = memory._replace(phase=phases.outgrown(memory.phase, values.G, mu > iterate.mu))
+    iterate = iterate._replace(point=point, mu=mu, move=move, memory=memory)
+    return iterate.ended(model.outdone, Status.STALLED), values
 
 
 def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
     memory: Memory = iterate.memory
     point, mu, phase, outcome = iterate.point, iterate.mu, memory.phase, memory.outcome
-    values, gradient, r_d, *_ = memory.measures
+    values = memory.measures.values
     weight, sizes = jnp.where(phase.seeking, 0.0, 1.0), variable_sizes(point.x)
     left = each(lambda w: memory.t * w, phase.relaxation)
     # A restart has scaled a Lyapunov matrix up on purpose, and the damping must not undo that.
@@ -99,25 +104,27 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
     Y = each(lambda Y, D: Y - mu * D, point.Y, D)  # the damping has its own share in H
     system = problem.newton_system(point._replace(Y=Y), scalings, weight)
 
-    curvature = terms.absolute(system.H) @ sizes
-    strides = phases.strides(phase, sizes, terms.diagonal([system.H], problem.n))
+    magnitudes: Any = abs(system.H)
+    curvature, own = magnitudes @ sizes, terms.diagonal([system.H], problem.n)
+    strides = phases.strides(phase, sizes, own)
 
     def metric(diagonal: Array) -> Array:
         """Gershgorin's radii, which leave alone a variable that enters linearly."""
-        radii = terms.absolute(system.H) @ strides / strides
+        radii = magnitudes @ strides / strides
         return radii + 1e-14 * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
 
     # At the end, centering along a ray that costs nothing would only spoil the dual residual.
     ending = iterate.report.complementarity < LOOSEST * iterate.tol
     ending &= iterate.best.grade <= Grade.NEAR
     brake = jnp.where(ending, jnp.sqrt(iterate.tol) * memory.measures.gap_scale, 0) / sizes**2
+    brake = jnp.where(
+        own > 0, jnp.minimum(brake, 1e-3 * own), brake
+    )  # such a variable is on no ray
     factored = factorise(problem, iterate, system, metric, _weights(outcome, phase.seeking), brake)
-    r_d = r_d - (1 - weight) * gradient
-    relaxation = newton.relaxation_in_frame(system, phase.relaxation, memory.t)
-    local = Local(system, factored.factor, weight * gradient, r_d, point.z, values.h, relaxation)
+    local = Local.at(iterate, system, factored.factor, weight)
     damping_t = cones.total(each(lambda D, w: w[:, None] * cones.diagonal(D), D, left))
     damping = problem.adjoint(point.x, D)
-    return Model(local, factored, barrier, weight, damping, damping_t, curvature)
+    return Model(local, *factored[1:], barrier, weight, damping, damping_t, curvature)
 
 
 def _weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
@@ -202,7 +209,11 @@ def _centering(
     last = newton.last_correction(correctors, target, phase.warm)
     last = jnp.where(held & (phase.seeking | curved), 0, last)
     mehrotra = ~target.final & ~held
-    corrections = newton.Corrections(0, lambda number, _: number <= last, mehrotra, weight)
+
+    def wanted(number: Array, best: Direction) -> Array:
+        return (number <= last) & (curved | ~newton.is_enough(number, best, target, phase.warm))
+
+    corrections = newton.Corrections(0, wanted, mehrotra, weight)
     trusted = tangent._replace(primal=jnp.ones(()), dual=jnp.ones(()))
     tangent = choose(tangent.length >= 0.3, trusted, tangent)
     D = each(lambda D: -removed * D, local.relaxation)
@@ -220,12 +231,12 @@ def _centering(
 def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Line, Array]:
     """Whether the curvature is negative; and if the step gains little, one that follows it too."""
     memory: Memory = iterate.memory
-    (_, solve, metric, weight), system = model.factored, model.local.system
+    metric, weight, system = model.metric, model.regularisation, model.local.system
     sizes = variable_sizes(iterate.point.x)
 
     def iteration(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Inverse iteration with the regularised matrix."""
-        image = solve(metric * carry[0])
+        image, _ = model.local.factor.rough.solve(metric * carry[0], jnp.zeros_like(model.local.h))
         length = jnp.sqrt(image @ (metric * image))
         return image / length, image @ (metric * carry[0]) / length**2 - weight
 
@@ -252,7 +263,7 @@ def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Line, Arr
 NONLINEAR = Regime(
     open=phases.open_phase,
     step=step,
-    sizes=variable_sizes,
+    inflates=True,
     wants_restart=phases.wants_restart,
     restart_point=phases.restart_point,
     ray=UNBOUNDED,

@@ -31,7 +31,7 @@ def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Bloc
     def margin(shape: tuple[int, int], lowest: Array, outside: Array) -> Array:
         return jnp.where(held & ~outside & (shape[1] > 1), _MARGIN * lowest, 0)
 
-    absent = jnp.sum(problem.box.live == 0)
+    absent = problem.absent_bounds
     blocks = jnp.maximum(1, sum(count for count, _ in problem.shapes) - absent)
     return phase._replace(
         seeking=seeking,
@@ -49,6 +49,12 @@ def strides(phase: Phase, sizes: Array, own_curvature: Array) -> Array:
     """
     free = phase.seeking & (phase.restarts > 0) & (phase.restarts % 2 == 0) & (own_curvature == 0)
     return jnp.where(free, 1e4 * sizes, sizes)
+
+
+def outgrown(phase: Phase, G: Blocks, mu_rose: Array) -> Phase:
+    """If f has pulled a slack far out, a larger mu must not let the damping pull it back."""
+    wider = lambda rows, G: jnp.where(mu_rose, jnp.maximum(rows, cones.diagonal(G)), rows)
+    return phase._replace(units=phase.units._replace(rows=each(wider, phase.units.rows, G)))
 
 
 def wants_restart(iterate: Iterate) -> Array:

@@ -43,11 +43,18 @@ def measure(
     usual = jnp.maximum(jnp.max(weights * jnp.max(jnp.abs(jnp.stack(gradients)), 0), 1), floor)
     # The weighed gradient is a change in f, which cannot be asked to go below f's own rounding.
     usual = usual.at[1].max(jnp.finfo(float).eps * jnp.abs(fun) / tol)
-    uncancelled = lax.cond(
-        magnitude(r_d) <= LOOSEST**2 * tol * usual[0],  # further off, it would decide nothing
-        lambda: jnp.abs(problem.adjoint(x, each(lambda Y: Y * _signs(Y), Y))),
-        lambda: jnp.zeros_like(x),
-    )
+    S, gap = point.slack(G), cones.inner(G, Y)
+
+    def when_near() -> tuple[Array, Array]:
+        squares = (jnp.sum(SY**2) for SY in each(cones.matmul, S, Y))
+        signed = problem.adjoint(x, each(lambda Y: Y * _signs(Y), Y))
+        return jnp.abs(signed), jnp.sqrt(cones.largest(squares))
+
+    # Further off, neither would decide anything.
+    near = magnitude(r_d) <= LOOSEST**2 * tol * usual[0]
+    near &= cones.inner(S, Y) <= LOOSEST**3 * tol * (1 + jnp.abs(fun))
+    far = jnp.zeros_like(x), jnp.array(jnp.inf, float)
+    uncancelled, off_centre = lax.cond(near, when_near, lambda: far)
     cancelling = _CANCELLING * jnp.maximum(LOOSEST * uncancelled, outcome.curvature)
     r_d_scale = jnp.min(_loosened(usual, jnp.max(weights * cancelling, 1))[:, None] / weights, 0)
     stationarity = magnitude(r_d / r_d_scale)
@@ -60,7 +67,6 @@ def measure(
     h_scale = _loosened(jnp.minimum(1, units.h), _CANCELLING * outcome.h_rounding)
     feasibility = jnp.maximum(violation, magnitude(h / h_scale))
 
-    S, gap = point.slack(G), cones.inner(G, Y)
     terms = jnp.abs(from_f) @ jnp.abs(x) + cones.inner(each(jnp.abs, G), each(jnp.abs, Y))
     # |f| counts only as far as the terms bear it out, or a constant in f would loosen the test.
     gap_scale = jnp.maximum(floor, jnp.minimum(jnp.abs(fun), terms))
@@ -72,11 +78,6 @@ def measure(
     excess = z @ h - gap
     farkas = jnp.where(excess > 0, jnp.abs(from_G + from_h) @ natural / excess, jnp.inf)
     kkt = magnitude(stationarity, feasibility, complementarity)
-    off_centre = lax.cond(
-        kkt <= tol,  # until then it decides nothing
-        lambda: jnp.sqrt(cones.largest(jnp.sum(SY**2) for SY in each(cones.matmul, S, Y))),
-        lambda: jnp.array(jnp.inf, float),
-    )
     scales = r_d_scale, gap_scale, terms, each(cones.diagonal, G_terms)
     return (
         Report(fun, stationarity, feasibility, complementarity, kkt),

@@ -13,6 +13,7 @@ from mtnsdp_jax.newton.cones import Blocks
 
 _CUT = 0.1  # of mu, once a barrier problem with a poor Newton model is solved
 _SOLVED = 0.05  # the Newton decrement, over mu, below which it counts as solved
+_RISE = 0.5  # the gap to which mu may rise, over the Newton decrement
 _POTENTIAL = 2.0  # the feasibility phase minimises this many m·mu₀·log t, beside the barrier
 
 
@@ -36,7 +37,7 @@ def next_mu(
     """
     memory: Memory = iterate.memory
     old, outcome, phase, m = iterate.mu, memory.outcome, memory.phase, max(1, problem.m)
-    present = cones.trace(local.system.Y) / m if problem.m else old
+    present = newton.present_mu(problem, iterate, local)
     predicted = jnp.maximum(newton.predicted_cut(local.system.Y, tangent), _CUT**4) * present
     # At an exact centre, a forecast of no cut would come back at every step.
     centred = (outcome.decrement > 0) & (outcome.decrement < _SOLVED**4 * old)
@@ -47,7 +48,12 @@ def next_mu(
     monotone = jnp.where(outcome.decrement > _SOLVED * old, old, _CUT * old)
     gradual = _CUT**2 * old * (problem.G_is_curved & ~phase.warm)  # the tangent is blind to that
     mu = cones.magnitude(predicted, left_to_gain, shifted, gradual, jnp.where(poor, monotone, 0))
-    mu = jnp.minimum(mu, old)
+    # A short step with far more than the gap to gain shows that mu fell too soon, as it does at a
+    # saddle or far from a large solution. On a curved G, short steps are usual for any mu.
+    jammed = poor & jnp.isfinite(outcome.decrement) & (outcome.saddle | (not problem.G_is_curved))
+    outrun = jnp.minimum(_RISE * outcome.decrement / m, old / _CUT)
+    outrun = jnp.where(jammed, outrun, 0)
+    mu = jnp.maximum(jnp.minimum(mu, old), outrun)
 
     # The damping leaves mu times its gradient in the residual.
     scale = jnp.minimum(

@@ -1,5 +1,7 @@
 """The beginning of a phase: an interior point from any x, with the units of the problem there."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +17,7 @@ from mtnsdp_jax.newton.system import Point
 
 BOUND_MARGIN = 1e-2  # as in Ipopt; a tenth of it for a warm start
 _INTERIOR = 1e-8  # a block whose least eigenvalue is below this, in its units, is relaxed
+_GROWTH = 5.0  # of a bilinear block's slack, before the barrier stops pushing
 _WARM_ROOM = 1e-2  # a warm start's slack, over its block's size
 _WARM_GAP = 3e-3  # its gap, over what the dual residual could gain
 
@@ -38,7 +41,9 @@ def begin(
     # Bounds hold at every iterate, since a function may be undefined beyond them.
     own = len(G) - bool(problem.box.sides)
     if guess.Y is None:
-        outside = each(is_outside, G, lowest, units.G)[:own] + each(jnp.isnan, none[own:])
+        outside = each(is_outside, G, lowest, units.G)[:own] + tuple(
+            jnp.zeros(len(G), bool) for G in G[own:]
+        )
         phase = regime.open(problem, phase, lowest, outside)
     else:
         relaxation = each(_warm_relaxation, G, lowest, units.G)[:own] + none[own:]
@@ -65,16 +70,23 @@ def _units(problem: FlatProblem, x: Array) -> tuple[Values, Units]:
     def rows(G: Array, slope: Array, degree: float) -> Array:
         """At most 1, since a start may be inflated, plus room for a curved block's slack."""
         slack, change = cones.diagonal(G), cones.diagonal(slope)
-        own = 5 * jnp.maximum(slack, 0) if degree > 1 else 0
+        own = _growth(degree) * jnp.maximum(slack, 0)
         return jnp.minimum(jnp.abs(slack) + jnp.abs(change), 1) + own
 
     units = Units(
         f=(jnp.abs(gradient) + 1e-2 * jnp.abs(bend)) @ sizes,
         G=each(lambda G, slope: jnp.maximum(block_sizes(G), block_sizes(slope)), G, slopes),
         rows=each(rows, G, slopes, problem.G_degrees),
-        h=jnp.maximum(jnp.max(jnp.abs(problem.Jh(x)), axis=1), 1e-2 * jnp.abs(h)),
+        h=jnp.maximum(abs(problem.Jh(x)).reduced(jnp.max), 1e-2 * jnp.abs(h)),
     )
     return Values(fun, G, h), jax.tree.map(divisor, units)
+
+
+def _growth(degree: float) -> float:
+    """How far a block's slack may usefully grow. It grows faster for a higher degree."""
+    if degree <= 1:
+        return 0
+    return _GROWTH if math.isinf(degree) else _GROWTH ** min(degree - 1, 6)
 
 
 def _warm_relaxation(G: Array, lowest: Array, unit: Array) -> Array:

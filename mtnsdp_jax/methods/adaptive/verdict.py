@@ -25,7 +25,7 @@ def judge(problem: FlatProblem, iterate: Iterate, regime: Regime, restarts: int)
     report, tol, measures, phase = iterate.report, iterate.tol, memory.measures, memory.phase
     fallen = report.fun < phase.fun - UNBOUNDED * phase.units.f
     unbounded = fallen & (report.feasibility <= LOOSEST * tol)
-    back = _descent_behind(problem, iterate, regime)
+    back = _descent_behind(problem, iterate) if regime.inflates else jnp.zeros(())
     eligible = ~memory.outcome.saddle & ~unbounded & ~phase.seeking & (back == 0)
     crawling = _is_crawling(problem, iterate)
     eligible &= ~crawling | (report.kkt <= tol)  # along a valley, residuals are small all the way
@@ -37,12 +37,13 @@ def judge(problem: FlatProblem, iterate: Iterate, regime: Regime, restarts: int)
     iterate = iterate.ended(unbounded, Status.UNBOUNDED)
     iterate = iterate.ended(crawling & _is_spent(iterate, progress), Status.STALLED)
 
-    inside = phase.seeking & ((memory.t == 0) | (measures.violation <= tol))
+    inside = has_found_way_in(iterate)
     certain = (report.feasibility > tol) & (measures.farkas < _CERTAIN)
     idle = progress.idle > jnp.where(near, _PATIENCE_NEAR, _PATIENCE)
     broken = ~jnp.isfinite(report.kkt + memory.outcome.length)
     stalled = (certain | idle | broken | (back > 0)) & ~inside
-    proven = certain & (problem.constraint_degree <= 1)  # a certificate for convex constraints
+    # Convex constraints have no other basin for a restart to find.
+    proven = (progress.farkas < LOOSEST * _CERTAIN) & (problem.constraint_degree <= 1)
     again = phase.warm | (back > 0) | (regime.wants_restart(iterate) & ~proven)
     again &= ~near & (jnp.maximum(phase.restarts, 0) < restarts)
     iterate = iterate.ended(stalled & ~again, _explain_stall(iterate, progress, regime.ray))
@@ -55,7 +56,13 @@ def judge(problem: FlatProblem, iterate: Iterate, regime: Regime, restarts: int)
     return iterate._replace(anchor=anchor, memory=memory._replace(progress=progress))
 
 
-def _descent_behind(problem: FlatProblem, iterate: Iterate, regime: Regime) -> Array:
+def has_found_way_in(iterate: Iterate) -> Array:
+    """Whether a feasibility phase has done its work."""
+    memory: Memory = iterate.memory
+    return memory.phase.seeking & ((memory.t == 0) | (memory.measures.violation <= iterate.tol))
+
+
+def _descent_behind(problem: FlatProblem, iterate: Iterate) -> Array:
     """Where x has grown a hundredfold, its gradients may be small for that reason alone.
 
     So before such a point counts as near a minimum, look along the way back to x0. The result is
@@ -63,7 +70,7 @@ def _descent_behind(problem: FlatProblem, iterate: Iterate, regime: Regime) -> A
     """
     memory: Memory = iterate.memory
     x, x0, report = iterate.point.x, memory.x0, iterate.report
-    inflation = jnp.max(regime.sizes(x) / variable_sizes(x0))
+    inflation = jnp.max(variable_sizes(x) / variable_sizes(x0))
     suspect = (inflation > LOOSEST) & (report.kkt <= jnp.maximum(NEAR, 10 * iterate.tol))
     lower = report.fun - LOOSEST * jnp.maximum(report.kkt, iterate.tol) * memory.measures.gap_scale
 

@@ -1,12 +1,12 @@
 """The bordered Newton matrix factorised as it stands, whatever its inertia."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
-from mtnsdp_jax.newton import terms
+from mtnsdp_jax.newton import lapack, terms
 from mtnsdp_jax.newton.cones import divisor
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 
@@ -15,17 +15,26 @@ from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 _DUAL_REGULARISATION = 1e-12
 
 
-def solver(matrix: Array) -> Callable[[Array], Array]:
+def factors(matrix: Array) -> tuple[Array, Array]:
+    triangles, _, order = lapack.lu(matrix)
+    return triangles, order
+
+
+def solve(factors: tuple[Array, Array], b: Array) -> Array:
     """JAX's `lu_solve` would rebuild the permutation at each call, in a slow loop."""
-    factors, _, order = lax.linalg.lu(matrix)
-    return lambda b: solve_triangular(
-        factors, solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
-    )
+    triangles, order = factors
+    lower = lapack.triangular_solver(lower=True, unit_diagonal=True)
+    half = lower(triangles, b[order].reshape(len(b), -1))
+    return lapack.triangular_solver(lower=False)(triangles, half).reshape(b.shape)
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    return functools.partial(solve, factors(matrix))
 
 
 def factorise(system: NewtonSystem) -> Factorisation:
     """LU with pivoting. A singular system gives steps that are not finite."""
-    Jh = system.Jh
+    Jh = system.Jh.dense()
     K = terms.assemble([system.H, *system.B], Jh.shape[1])
     size = jnp.max(jnp.abs(K), axis=0)
     unused = (size == 0) & jnp.all(Jh == 0, axis=0)

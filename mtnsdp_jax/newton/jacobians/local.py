@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton.dense import frame
 from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.jacobians.dense import frame
 from mtnsdp_jax.newton.passes import Chunking, Colouring, Function
-from mtnsdp_jax.newton.terms import Operator, Patches
+from mtnsdp_jax.newton.terms import Operator, Patches, spread, take
 
 
 class LocalJacobian(NamedTuple):
@@ -19,22 +19,22 @@ class LocalJacobian(NamedTuple):
 
     def adjoint(self, Y: Array, n: int) -> Array:
         """JG* Y."""
-        return self._collect(jnp.sum(self.array * Y[:, None], axis=(2, 3)), n)
-
-    def _collect(self, local: Array, n: int) -> Array:
-        return jnp.zeros(n).at[self.variables].add(local, mode="drop")
+        return spread(jnp.sum(self.array * Y[:, None], axis=(2, 3)), self.variables, n)
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
         framed = frame(self.array, scaling)
 
         def apply(dx: Array) -> Array:
-            local = dx.at[self.variables].get(mode="fill", fill_value=0)
+            local = take(dx, self.variables)
             return framed.unpack(jnp.sum(framed.right * local[:, None], axis=2))
 
         def adjoint(C: Array) -> Array:
-            return self._collect(jnp.sum(framed.right * framed.pack(C)[..., None], axis=1), n)
+            local = jnp.sum(framed.right * framed.pack(C)[..., None], axis=1)
+            return spread(local, self.variables, n)
 
-        return Operator(apply, adjoint, Patches(framed.left.mT @ framed.right, self.variables))
+        roots = framed.right if framed.left is framed.right else None
+        schur = Patches(framed.left.mT @ framed.right, self.variables, roots)
+        return Operator(apply, adjoint, schur)
 
 
 @jax.tree_util.register_dataclass

@@ -13,10 +13,15 @@ from jax import Array, lax
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, jacobian_rows
-from mtnsdp_jax.newton.terms import Gram, Operator
+from mtnsdp_jax.newton.terms import Operator, Rows
 
 # Only a triangle of R G_i Rᵀ is needed, so a large block computes it in panels of so many rows.
 _PANEL, _MOST_PANELS = 75, 8
+
+
+def is_few(rows: int, n: int) -> bool:
+    """Whether a stack has so few entries that its derivatives are best taken and kept by rows."""
+    return 8 * rows < n
 
 
 class DenseJacobian(NamedTuple):
@@ -32,10 +37,11 @@ class DenseJacobian(NamedTuple):
     def operator(self, scaling: Scaling, n: int) -> Operator:
         left, right, pack, unpack = frame(self.array, scaling)
         rows = right.reshape(-1, n)
+        few = left is right and (self.array.shape[-1] == 1 or is_few(len(rows), n))
         return Operator(
             lambda dx: unpack((rows @ dx).reshape(right.shape[:2])),
             lambda C: pack(C).ravel() @ rows,
-            Gram(rows) if self.array.shape[-1] == 1 else left.reshape(-1, n).T @ rows,
+            Rows(rows) if few else left.reshape(-1, n).T @ rows,
         )
 
 
@@ -47,9 +53,10 @@ class DensePlan:
     chunking: Chunking
 
     def differentiate(self, stack: Function, x: Array) -> DenseJacobian:
-        if self.order == 1:
-            rows = jacobian_rows(lambda x: stack(x).ravel(), x, self.count, self.chunking)
-            return DenseJacobian(rows[..., None, None])
+        entries = self.count * self.order**2
+        if self.order == 1 or is_few(entries, x.size):
+            rows = jacobian_rows(lambda x: stack(x).ravel(), x, entries, self.chunking)
+            return DenseJacobian(jnp.moveaxis(rows.reshape(-1, *[self.order] * 2, x.size), 3, 1))
         return DenseJacobian(Colouring(None, x.size).passes(stack, x, self.chunking).swapaxes(0, 1))
 
 

@@ -7,29 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.jacobians.unformed import UnformedJacobian
 from mtnsdp_jax.newton.passes import Chunking, Function
-from mtnsdp_jax.newton.terms import Operator
+from mtnsdp_jax.newton.terms import Factors, Operator
 
 
 @dataclass(frozen=True)
 class ColumnJacobian:
-    stack: Function
-    x: Array
+    unformed: UnformedJacobian
     chunking: Chunking
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
-        push = jax.linearize(self.stack, self.x)[1]
-        pull = jax.linear_transpose(push, self.x)
-        E = scaling.unframed_E()
+        operator, E = self.unformed.operator(scaling, n), scaling.unframed_E()
+        assert isinstance(operator.schur, Factors)
+        push, pull, _ = operator.schur
 
         def column(j: Array) -> Array:
-            return pull(E(push(1.0 * (jnp.arange(n) == j))))[0]
+            return pull(E(push(1.0 * (jnp.arange(n) == j))))
 
-        return Operator(
-            lambda dx: scaling.into_frame(push(dx)),
-            lambda C: pull(scaling.out_of_frame(C))[0],
-            self.chunking.map(jax.vmap(column), n).T,
-        )
+        return operator._replace(schur=self.chunking.map(jax.vmap(column), n).T)
 
 
 @jax.tree_util.register_static
@@ -38,4 +34,4 @@ class ColumnPlan:
     chunking: Chunking
 
     def differentiate(self, stack: Function, x: Array) -> ColumnJacobian:
-        return ColumnJacobian(stack, x, self.chunking)
+        return ColumnJacobian(UnformedJacobian(stack, x), self.chunking)

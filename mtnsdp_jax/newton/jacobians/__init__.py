@@ -1,0 +1,1 @@
+"""The forms in which the derivatives of G and h are held."""

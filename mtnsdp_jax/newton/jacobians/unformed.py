@@ -1,0 +1,33 @@
+"""Stacks whose part of the Newton matrix is never formed."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.passes import Function
+from mtnsdp_jax.newton.terms import Factors, Operator
+
+
+@dataclass(frozen=True)
+class UnformedJacobian:
+    stack: Function
+    x: Array
+
+    def operator(self, scaling: Scaling, n: int) -> Operator:
+        push = jax.linearize(self.stack, self.x)[1]
+        transpose = jax.linear_transpose(push, self.x)
+        factors = Factors(push, lambda Y: transpose(Y)[0], scaling)
+        return Operator(
+            lambda dx: scaling.into_frame(push(dx)),
+            lambda C: factors.pull(scaling.out_of_frame(C)),
+            factors,
+        )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UnformedPlan:
+    def differentiate(self, stack: Function, x: Array) -> UnformedJacobian:
+        return UnformedJacobian(stack, x)

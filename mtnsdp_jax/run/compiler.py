@@ -1,0 +1,40 @@
+"""The options that a program is compiled with. XLA takes them only for an outermost jit."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+
+# The loop is hundreds of small kernels. On a CPU these options halve the time to compile them: the
+# older emitters, one kernel for each reduction, and the matrix library for products alone. Without
+# the last pass named, an optimisation barrier also stops fusion.
+_CPU = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,while-loop-invariant-code-motion,cse_barrier_expander"
+    ),
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# A tiny problem spends its time between kernels, so optimising their code gains nothing.
+_TINY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+def options(device: Any, tiny: bool) -> dict[str, Any]:
+    """For the device that will run the program."""
+    if device.platform != "cpu":
+        return {}
+    return {name: v for name, v in _known_options(device).items() if tiny or name not in _TINY}
+
+
+@functools.cache
+def _known_options(device: Any) -> dict[str, Any]:
+    """Those that this version of XLA has."""
+    with jax.core.eval_context():
+        probe = jax.jit(jax.lax.optimization_barrier).lower(jax.device_put(0.0, device))
+    known = {}
+    for name, value in (_CPU | _TINY).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            probe.compile({name: value})  # type: ignore[dict-item]
+            known[name] = value
+    return known

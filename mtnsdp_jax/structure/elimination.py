@@ -1,0 +1,94 @@
+"""Ordering a sparse symmetric matrix, and grouping its unknowns into dense fronts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+
+class Front(NamedTuple):
+    pivots: np.ndarray
+    sign: int
+
+
+def front_cost(pivots: int, boundary: int) -> float:
+    """Nanoseconds a step: for the calls, the solves, the update's scatter, and the flops."""
+    size = pivots + boundary
+    return 6000 + 100 * size + 10 * pivots * size + 3 * boundary**2 + pivots * size**2 / 20
+
+
+def supernodes(graph: sparse.csr_array, leaf: int) -> list[np.ndarray]:
+    """Groups of unknowns, in an order of elimination by METIS's nested dissection.
+
+    Small groups are joined, up to the size `leaf`.
+    """
+    graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
+    order = np.arange(graph.shape[0])
+    if graph.nnz:
+        order = np.asarray(
+            pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
+        )
+    later = sparse.csr_array(sparse.triu(graph[order][:, order], 1))
+    return [order[group] for group in _merged(*_fundamental(later), leaf)]
+
+
+def _fundamental(later: sparse.csr_array) -> tuple[list[list[int]], list[int], list[int]]:
+    """Runs of columns of L with one structure: each run, its boundary's size, and its parent."""
+    count, starts = later.shape[0], later.indptr.tolist()
+    runs: list[list[int]] = []
+    widths: list[int] = []
+    firsts: list[int] = []  # of each run's boundary
+    waiting: dict[int, list[tuple[int, set[int]]]] = {}
+    run_of = [-1] * (count + 1)
+    for column in range(count):
+        children = sorted(waiting.pop(column, []), key=lambda child: -len(child[1]))
+        run, rows = children[0] if children else (-1, set())
+        before = len(rows)
+        rows.update(later.indices[starts[column] : starts[column + 1]].tolist())
+        rows.update(*(other for _, other in children[1:]))
+        rows.discard(column)
+        if len(children) != 1 or len(rows) != before - 1:
+            run = len(runs)
+            runs.append([])
+            widths.append(0)
+            firsts.append(0)
+        runs[run].append(column)
+        run_of[column], widths[run], firsts[run] = run, len(rows), min(rows, default=count)
+        waiting.setdefault(firsts[run], []).append((run, rows))
+    return runs, widths, [run_of[first] for first in firsts]
+
+
+def _merged(
+    runs: list[list[int]], widths: list[int], parents: list[int], leaf: int
+) -> list[list[int]]:
+    """Join a run to its parent wherever one front with some zeros is cheaper than two."""
+    kept = []
+    for run, width, parent in zip(runs, widths, parents, strict=True):
+        if parent >= 0:
+            theirs = len(runs[parent]), widths[parent]
+            apart = front_cost(len(run), width) + front_cost(*theirs)
+            size = len(run) + theirs[0]  # all the fronts of a stage are padded to the largest
+            if size <= max(leaf, theirs[1]) and front_cost(size, theirs[1]) <= apart:
+                runs[parent] += run
+                continue
+        kept.append(run)
+    return kept
+
+
+def boundaries(fronts: list[Front], graph: sparse.csr_array) -> tuple[list[np.ndarray], np.ndarray]:
+    """For each front, the ranks of the later unknowns that it touches; and its parent or −1."""
+    order = np.concatenate([front.pivots for front in fronts])
+    ends = np.cumsum([front.pivots.size for front in fronts])
+    owner = np.repeat(np.arange(len(fronts)), np.diff(ends, prepend=0))
+    graph = graph[order][:, order]
+    found, parents = [], np.full(len(fronts), -1)
+    inherited: dict[int, list[np.ndarray]] = {}
+    for number, (front, end) in enumerate(zip(fronts, ends, strict=True)):
+        own = graph.indices[graph.indptr[end - front.pivots.size] : graph.indptr[end]]
+        ranks = np.concatenate([own, *inherited.pop(number, [])])
+        found.append(np.unique(ranks[ranks >= end]))
+        if found[-1].size:
+            parents[number] = owner[found[-1][0]]
+            inherited.setdefault(parents[number], []).append(found[-1])
+    return found, parents

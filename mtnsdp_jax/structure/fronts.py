@@ -1,0 +1,172 @@
+"""Planning the sparse solver: its fronts, their stages, and where each entry is stored."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mtnsdp_jax.newton.solvers.multifrontal import Stage
+from mtnsdp_jax.newton.solvers.sparse import SparseSolver
+from mtnsdp_jax.structure.elimination import Front, boundaries, front_cost, supernodes
+from mtnsdp_jax.structure.grouping import is_hub, size_classes
+
+_ROUND = 1e5  # nanoseconds a step for one more round of a stage
+_MOST_STAGES = 5
+_LEAF = 32  # unknowns: in smaller fronts, the calls cost more than the zeros would
+_BYTES = 24  # for each entry of the store, with its factors and their copies
+
+# The rows and the columns of a term's values. They broadcast, and a negative one marks padding.
+Coupling = tuple[np.ndarray, np.ndarray]
+
+
+class _Layout(NamedTuple):
+    """A stage, before its index arrays are made."""
+
+    members: np.ndarray  # (rounds, batch): fronts, padded with −1
+    pivots: int
+    boundary: int
+
+
+class Fronts:
+    """The sparse solver of n variables and `count` unknowns in all: its cost, and its plan.
+
+    The unknowns beyond the variables are rows. A term couples variables with each other, or rows
+    with variables.
+    """
+
+    def __init__(self, terms: Sequence[Coupling], n: int, count: int) -> None:
+        self.terms, self.n, self.count = terms, n, count
+        rows, columns = (np.concatenate(side) for side in zip(*map(_real, terms), strict=True))
+        graph = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (count, count))
+        graph += graph.T
+        self.fronts = _fronts(graph, n)
+        self.boundaries, parents = boundaries(self.fronts, graph)
+        self.layouts = self._layouts(parents)
+
+    @property
+    def cost(self) -> float:
+        """Nanoseconds a step."""
+        return sum(m.size * front_cost(s, b) + len(m) * _ROUND for m, s, b in self.layouts)
+
+    @property
+    def bytes(self) -> int:
+        return sum(m.size * (_BYTES * s * (s + b) + 8 * b * b) for m, s, b in self.layouts)
+
+    def _layouts(self, parents: np.ndarray) -> list[_Layout]:
+        pivots = np.array([front.pivots.size for front in self.fronts])
+        widths = np.array([boundary.size for boundary in self.boundaries])
+        sizes = pivots + widths  # made to grow towards the root, so that the stages are in order
+        for child in np.flatnonzero(parents >= 0):
+            sizes[parents[child]] = max(sizes[parents[child]], sizes[child])
+        limits = size_classes(sizes, lambda size: front_cost(size // 2, size), _MOST_STAGES)
+        stages, levels = np.searchsorted(limits, sizes), np.zeros(sizes.size, int)
+        for child in np.flatnonzero((parents >= 0) & (stages[parents] == stages)):
+            levels[parents[child]] = max(levels[parents[child]], levels[child] + 1)
+        layouts = []
+        for stage in range(len(limits)):
+            members = np.flatnonzero(stages == stage)
+            shape = max(2, int(pivots[members].max())), max(1, int(widths[members].max()))
+            layouts.append(_Layout(_batches(members, levels[members], front_cost(*shape)), *shape))
+        return layouts
+
+    def plan(self) -> SparseSolver:
+        order = np.concatenate([front.pivots for front in self.fronts])
+        rank = np.append(np.argsort(order), -1)
+        place, stages = self._placer(), []
+        for members, pivots, boundary in self.layouts:
+            own, later = np.full((members.size, pivots), -1), np.full((members.size, boundary), -1)
+            signs = np.ones(members.size, int)
+            for slot in np.flatnonzero(members.ravel() >= 0):
+                front, ranks = self.fronts[members.flat[slot]], self.boundaries[members.flat[slot]]
+                own[slot, : front.pivots.size], signs[slot] = rank[front.pivots], front.sign
+                later[slot, : ranks.size] = ranks
+            unknowns = (np.append(order, self.count)[ranks] for ranks in (own, later))
+            arrays = *unknowns, place(later[:, :, None], later[:, None]), signs
+            stages.append(Stage(*(a.reshape(*members.shape, *a.shape[1:]) for a in arrays)))
+        places = []
+        for rows, columns in self.terms:
+            i, j = rank[rows], rank[columns]
+            if rows.max(initial=0) >= self.n:  # such a coupling is listed on one side only
+                i, j = np.minimum(i, j), np.maximum(i, j)
+            places.append(place(i, j).ravel())
+        return SparseSolver(tuple(stages), np.concatenate(places))
+
+    def _placer(self) -> "_Placer":
+        sizes = np.array([front.pivots.size for front in self.fronts])
+        bases, pivots, strides = np.zeros((3, sizes.size), np.int64)
+        offset = 0
+        for members, s, b in self.layouts:
+            slots = np.flatnonzero(members.ravel() >= 0)
+            fronts = members.ravel()[slots]
+            bases[fronts], pivots[fronts], strides[fronts] = offset + slots * s * (s + b), s, s + b
+            offset += members.size * s * (s + b)
+        firsts = np.cumsum(sizes) - sizes
+        keys, columns = [], []
+        for front, (first, size, ranks) in enumerate(
+            zip(firsts, sizes, self.boundaries, strict=True)
+        ):
+            keys.append(front * self.count + np.r_[first : first + size, ranks])
+            columns.append(np.r_[:size, pivots[front] : pivots[front] + ranks.size])
+        owner = np.repeat(np.arange(sizes.size), sizes)
+        rows = bases[owner] + (np.arange(self.count) - firsts[owner]) * strides[owner]
+        return _Placer(owner, rows, np.concatenate(keys), np.concatenate(columns), offset)
+
+
+class _Placer(NamedTuple):
+    """Finds an entry in the store from the ranks of its row and its column."""
+
+    owner: np.ndarray  # the front of each rank
+    rows: np.ndarray  # where each rank's row begins
+    keys: np.ndarray  # sorted: front · count + rank, for each column of each front
+    columns: np.ndarray
+    size: int  # of the store. It stands for padding, and for the entries below the diagonal
+
+    def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        i, j = np.broadcast_arrays(i, j)
+        kept, places = (i >= 0) & (i <= j), np.full(i.shape, self.size, np.int32)
+        i, j = i[kept], j[kept]
+        found = np.searchsorted(self.keys, self.owner[i] * self.owner.size + j)
+        places[kept] = self.rows[i] + self.columns[found]
+        return places
+
+
+def _real(term: Coupling) -> Coupling:
+    rows, columns = np.broadcast_arrays(*term)
+    kept = (rows >= 0) & (columns >= 0)
+    return rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+
+
+def _fronts(graph: sparse.csr_array, n: int) -> list[Front]:
+    """Hubs, which are coupled to very many variables, come last.
+
+    A row's pivot is negative only once its variables are gone, so it follows the last of them. But
+    it does not wait for a hub, or the rows of a free final time would all end in one front.
+    """
+    hubs = is_hub(np.diff(graph[:n, :n].indptr), n)
+    leaf = _LEAF * n // graph.shape[0]
+    inside = np.flatnonzero(~hubs)
+    groups = [inside[group] for group in supernodes(graph[inside][:, inside], leaf)]
+    groups.append(np.flatnonzero(hubs))
+    group_of = np.zeros(n, int)
+    for number, group in enumerate(groups[:-1]):
+        group_of[group] = number + 1
+    rows = sparse.coo_array(graph[n:, :n])
+    last = np.zeros(rows.shape[0], int)
+    np.maximum.at(last, rows.row, group_of[rows.col])
+    last = np.where(last > 0, last, len(groups)) - 1  # a row of hubs alone comes after them
+    ends = np.cumsum(np.bincount(last, minlength=len(groups)))
+    pairs = zip(groups, np.split(n + np.argsort(last, kind="stable"), ends[:-1]), strict=True)
+    fronts = (front for group, after in pairs for front in (Front(group, 1), Front(after, -1)))
+    return [front for front in fronts if front.pivots.size]
+
+
+def _batches(members: np.ndarray, levels: np.ndarray, cost: float) -> np.ndarray:
+    """The members in rounds of one size, each within a level."""
+    counts = np.bincount(levels)
+    sizes = {math.ceil(counts.max() / 2**k) for k in range(int(counts.max()).bit_length() + 1)}
+    size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (_ROUND + size * cost))
+    parts = np.split(members[np.argsort(levels, kind="stable")], np.cumsum(counts)[:-1])
+    padded = [np.pad(part, (0, -part.size % size), constant_values=-1) for part in parts]
+    return np.concatenate(padded).reshape(-1, size)

@@ -1,0 +1,212 @@
+"""The dense, the sparse and the matrix-free solver, against each other and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import mtnsdp_jax as nsdp
+from benchmarks import large
+from benchmarks.kkt import kkt_error
+from mtnsdp_jax import Status
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.newton.solvers.base import at_minimum
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.structure import candidates, matrix_variables, planner
+
+ORDER, LENGTH = 6, 40
+OTHERS = ["sparse", "matrix-free"]
+
+
+@pytest.fixture
+def kind(request, monkeypatch):
+    """Makes the planner choose that solver, even for a small problem."""
+    monkeypatch.setattr(planner, "_WORTH_ANALYSING", 0)
+    monkeypatch.setattr(matrix_variables, "_SMALLEST", ORDER)
+    if request.param != "dense":
+        monkeypatch.setattr(candidates, "dense", lambda *_: candidates.Candidate(None, 1e18, 0))
+    for name in {*OTHERS} - {request.param}:
+        monkeypatch.setattr(candidates, name.replace("-", "_"), lambda *_: None)
+    planner._plan.cache_clear()
+    yield request.param
+    planner._plan.cache_clear()
+
+
+def chosen(solver, x0, args=None):
+    return solver._read(x0, args, None)[1].plan.solver.name.split(",")[0]
+
+
+def mixed():
+    """Two cones with a shared variable, a chain beside them, and rows both narrow and wide."""
+
+    def f(x):
+        return jnp.sum(jnp.exp(x["X"])) + jnp.sum(jnp.diff(x["v"]) ** 4 + x["v"][1:] ** 2)
+
+    def G(x):
+        X, v, t = x["X"], x["v"], x["t"] * jnp.eye(ORDER)
+        small = jnp.array([[2 + v[0], X[0, 1]], [X[0, 1], 2 - v[1]]])
+        return X + t, 4 * jnp.eye(ORDER) - 2 * X + t, small, 50 - v.sum() - X.sum()
+
+    def h(x):
+        ties = jnp.diag(x["X"]) - x["v"][:ORDER]
+        return ties, x["v"][8] * 2 - x["v"][9], x["v"].sum() + jnp.trace(x["X"])
+
+    x0 = {"X": nsdp.Symmetric(np.eye(ORDER) + 0.05), "t": 0.1, "v": np.linspace(0, 1, LENGTH)}
+    return nsdp.Problem(f, x0, G, h)
+
+
+def hermitian():
+    A = np.random.default_rng(0).normal(size=(ORDER // 2, ORDER // 2, 2)) @ [1, 1j]
+    x0 = {"X": nsdp.Hermitian(A @ A.conj().T + np.eye(ORDER // 2)), "v": np.ones(LENGTH)}
+    f = lambda x: jnp.sum(x["v"] ** 2) + jnp.sum(jnp.exp((A * x["X"]).real / 9))
+    return nsdp.Problem(f, x0, lambda x: x["X"], lambda x: x["X"][0, 1] - 1j * x["v"][0])
+
+
+@pytest.mark.parametrize("build", [mixed, hermitian])
+@pytest.mark.parametrize("kind", ["dense", *OTHERS], indirect=True)
+def test_each_solver_gives_the_step_of_the_literal_equations(kind, build):
+    f, x0, G, h, _ = build()
+    solver = nsdp.Solver(f, G, h)
+    model, data, start = solver._read(x0, None, None)
+    assert chosen(solver, x0) == kind
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=model.variables.size), random.normal(size=model.equalities.size)
+
+    @jax.jit
+    def both(data):
+        problem, x = FlatProblem(model, data, 1.0), model.variables.pack(start.x)
+        Y = tuple(S @ S for S in problem.G(x))  # NT's E is then D ↦ S^½ D S^½
+        point = Point(x, Y, jnp.zeros(b.size), tuple(jnp.zeros(len(S)) for S in Y))
+        system, zeros = problem.newton_system(point), problem.zeros()
+        delta = system.solve_accurately(at_minimum(data.plan.solver, system), zeros, -a, -b, zeros)
+        derivatives = jax.hessian(problem.f)(x), jax.jacfwd(problem.G)(x), jax.jacfwd(problem.h)(x)
+        return delta.x, delta.z, problem.G(x), *derivatives
+
+    dx, dz, blocks, K, JG, Jh = jax.device_get(both(data))
+    for S, J in zip(blocks, JG, strict=True):
+        root = np.stack([scipy.linalg.sqrtm(block) for block in S])
+        K = K + np.einsum("kabi,kac,kcdj,kdb->ij", J, root, J, root, optimize=True)
+    literal = np.linalg.solve(np.block([[K, Jh.T], [Jh, np.zeros((b.size, b.size))]]), np.r_[a, b])
+    np.testing.assert_allclose(np.r_[dx, dz], literal, rtol=1e-7, atol=1e-9)
+
+
+def projection(**options):
+    """With sign 1, the nearest matrix of a given trace to A. With −1, the farthest."""
+
+    def f(x, args):
+        return args["sign"] * jnp.sum((x["X"] - args["A"]) ** 2) + jnp.sum((x["v"] - 1) ** 2)
+
+    def h(x, args):
+        twice = jnp.array([1, 2]) * (x["v"][0] - x["v"][1])  # redundant
+        return jnp.trace(x["X"]) - args["trace"], twice
+
+    return nsdp.Solver(f, lambda x, _: x["X"], h, **options)
+
+
+START = {"X": nsdp.Symmetric(np.eye(ORDER) / ORDER), "v": np.zeros(LENGTH)}
+Q = np.linalg.qr(np.random.default_rng(0).normal(size=(ORDER, ORDER)))[0]
+ARGS = {"A": Q * [2, 1.5, 0, -1, -2, -3] @ Q.T, "sign": 1.0, "trace": 1.5}
+NEAREST = Q * [1, 0.5, 0, 0, 0, 0] @ Q.T  # each eigenvalue falls by 1, or to zero
+
+
+@pytest.mark.parametrize("kind", OTHERS, indirect=True)
+def test_statuses_saddles_and_warm_starts(kind, capsys):
+    solver = projection(verbose=True)
+    solution = solver.run(START, ARGS)
+    assert f"Newton matrix: {kind}" in capsys.readouterr().out
+    assert solution.success
+    np.testing.assert_allclose(solution.x["X"], NEAREST, atol=1e-7)
+    assert solver.run(START, ARGS | {"trace": -1.0}).status == Status.INFEASIBLE
+    # The start is stationary, and the minima are the matrices of rank one.
+    escaped = solver.run(START, {"A": 0 * Q, "sign": -1.0, "trace": 1.0})
+    assert escaped.fun == pytest.approx(-1, abs=1e-5)
+    again = solver.run(START, ARGS | {"trace": 1.51}, warm_start=solution)
+    assert again.success and again.steps < solution.steps
+
+
+@pytest.mark.parametrize("kind", OTHERS, indirect=True)
+def test_jit_vmap_and_derivatives(kind):
+    def top(trace):  # the two eigenvalues that are left share any change of the trace
+        return Q[:, 0] @ projection().run(START, ARGS | {"trace": trace}).x["X"] @ Q[:, 0]
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(top)))(jnp.array([1.5, 0.25]))
+    np.testing.assert_allclose(values, [1, 0.25], atol=1e-7)
+    np.testing.assert_allclose(slopes, [0.5, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", OTHERS, indirect=True)
+def test_lowering_for_cuda_and_a_mesh(kind):
+    export = jax.export.export(jax.jit(lambda: projection().run(START, ARGS)), platforms=["cuda"])
+    text = export().mlir_module()
+    assert "cusolver" in text and "lapack_" not in text and "callback" not in text
+    solver = projection(mesh=jax.make_mesh((4,), ("d",)))
+    assert chosen(solver, START, ARGS) == kind
+    np.testing.assert_allclose(solver.run(START, ARGS).x["X"], NEAREST, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("problem", "kind"),
+    [
+        (lambda: large.correlation(20), "dense"),
+        (lambda: large.correlation(300), "matrix-free"),
+        (lambda: large.entropy(100), "matrix-free"),
+        (lambda: large.steering(100)[0], "sparse"),
+        (lambda: large.oscillator(500), "sparse"),
+    ],
+)
+def test_the_planner_chooses_by_cost(problem, kind):
+    f, x0, G, h, args = problem()
+    assert chosen(nsdp.Solver(f, G, h), x0, args) == kind
+
+
+def test_a_hessian_that_is_no_multiple_of_the_identity_with_bounds_beside_it():
+    f, x0, G, h, args = large.entropy(80)
+    lower = np.full((80, 80), -np.inf)
+    lower[0, 1:4] = lower[1:4, 0] = 0.5
+    solver = nsdp.Solver(f, G, h, args=args, bounds=(lower, None))
+    assert chosen(solver, x0) == "matrix-free"
+    solution = solver.run(x0)
+    assert solution.success and solution.bound_multipliers[0][0, 1] > 0.01
+    assert kkt_error(solution, f, G, h, args, (lower, None)) < 1e-7
+
+
+def test_conjugate_gradients_give_way_to_a_dense_matrix_that_fits(capsys):
+    # The Hessian's condition number is 1e8, and the model knows nothing of its eigenvectors.
+    random, order = np.random.default_rng(0), 64
+    B = np.logspace(0, -2, order)[:, None] * np.linalg.qr(random.normal(size=(order, order)))[0]
+    answer = np.eye(order) + large.target(order) / order
+    f = lambda X: jnp.sum((B @ (X - answer) @ B.T) ** 2)
+    solution = nsdp.solve(f, nsdp.Symmetric(np.eye(order)), lambda X: X, verbose=True)
+    kinds = [line for line in capsys.readouterr().out.splitlines() if "Newton matrix" in line]
+    assert kinds == ["Newton matrix: matrix-free", "Newton matrix: dense"]
+    assert solution.success and solution.fun < 1e-8
+
+
+def test_a_free_final_time_keeps_a_chain_sparse():
+    # Going the distance 1 with |speed| ≤ 2 takes the time ½.
+    def h(x):
+        return x["s"][0], x["s"][-1] - 1, jnp.diff(x["s"]) - x["T"] * x["u"] / 600
+
+    solver = nsdp.Solver(lambda x: x["T"], lambda x: (4 - x["u"] ** 2, x["T"]), h)
+    x0 = {"s": np.zeros(601), "u": np.ones(600), "T": 2.0}
+    plan = solver._read(x0, None, None)[1].plan
+    assert plan.hessian.colouring.count <= 3
+    assert max(stage.panels[-1] for stage in plan.solver.stages) < 100
+    assert solver.run(x0).fun == pytest.approx(0.5, abs=1e-7)
+
+
+def test_the_fill_of_a_mesh_grows_little_faster_than_its_size():
+    def stored(side):
+        f = lambda u: jnp.sum(jnp.diff(u, axis=0) ** 4) + jnp.sum(jnp.diff(u, axis=1) ** 4)
+        stages = nsdp.Solver(f)._read(np.zeros((side, side)), None, None)[1].plan.solver.stages
+        assert len(stages) <= 5
+        return sum(np.prod(stage.panels) for stage in stages)
+
+    assert stored(120) < 7 * stored(60)  # a band would give 8
+
+
+def test_a_matrix_variable_inside_a_product_is_refused_with_advice():
+    A = np.ones((400, 400))
+    with pytest.raises(nsdp.TooLargeError, match=r"GiB.*fits up to [\d,]+ variables.*Symmetric"):
+        nsdp.solve(jnp.trace, nsdp.Symmetric(np.eye(400)), lambda X: A @ X + X @ A)
