@@ -138,7 +138,13 @@ def test_warm_starts_halve_the_work_of_a_sweep():
     assert np.median(systems) <= cold.newton_solves / 2
 
 
-@pytest.mark.parametrize("name", ["2 Goh", "8 HS71", "10 eigenvalue"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "2 Goh",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("8 HS71", "10 eigenvalue")),
+    ],
+)
 def test_multistart_finds_the_global_minimum(name):
     model, minima = PROBLEMS[name]
     result = nsdp.multistart(**model, starts=31, key=jax.random.key(0), batch_size=16)

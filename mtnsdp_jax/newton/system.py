@@ -60,6 +60,10 @@ class Factorisation(NamedTuple):
     cheaper: Solve | None = None
 
     @property
+    def iterates(self) -> bool:
+        return self.cheaper is not None
+
+    @property
     def rough(self) -> "Factorisation":
         """Good enough for a forecast."""
         return self._replace(solve=self.cheaper or self.solve)

@@ -208,6 +208,7 @@ def unstable_plant(seed, radius):
     return radius * A / spectral_radius(A), B
 
 
+@pytest.mark.slow
 def test_a_restart_that_frees_the_covariances_escapes_from_negative_ones():
     plants = (unstable_plant(seed, 1.2) for seed in (8, 12))
     assert any(STEERING.run(steering_start(12), plant).success for plant in plants)

@@ -211,7 +211,8 @@ def _centering(
     mehrotra = ~target.final & ~held
 
     def wanted(number: Array, best: Direction) -> Array:
-        return (number <= last) & (curved | ~newton.is_enough(number, best, target, phase.warm))
+        dear = local.factor.iterates and not curved  # most of such a step is its solves
+        return (number <= last) & ~(dear & newton.is_enough(number, best, target, phase.warm))
 
     corrections = newton.Corrections(0, wanted, mehrotra, weight)
     trusted = tangent._replace(primal=jnp.ones(()), dual=jnp.ones(()))
