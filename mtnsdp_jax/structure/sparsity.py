@@ -73,9 +73,8 @@ def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
         return [Known(everything([every], a.shape), np.broadcast_to(True, a.shape)) for a in avals]
     if name == "jit":
         return interpret(equation.params["jaxpr"], operands, n)
-    if name == "cond":  # as inside `jnp.diag`
-        branches = [interpret(branch, operands[1:], n) for branch in equation.params["branches"]]
-        return [_add(equation, results)[0] for results in zip(*branches, strict=True)]
+    if name == "cond":
+        return _either(equation, operands[1:], n)
     if (implementation := plain_form(equation)) is not None:
         shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore
         return interpret(jax.make_jaxpr(implementation)(*shapes), operands, n)
@@ -92,6 +91,17 @@ def _apply(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
         return results
     sources = [Dependence.none((), n), *(operand.dependence for operand in operands)]
     return [Known(everything(sources, a.shape), np.broadcast_to(True, a.shape)) for a in avals]
+
+
+def _either(equation: JaxprEqn, operands: list[Known], n: int) -> list[Known]:
+    """Any branch may run; but not the one that `jnp.diag` has for Mosaic kernels."""
+    branches = equation.params["branches"]
+    platforms = equation.params.get("branches_platforms") or [None] * len(branches)
+    pairs = zip(branches, platforms, strict=True)
+    found = [interpret(branch, operands, n) for branch, where in pairs if where != ("mosaic",)]
+    if len(found) == 1:
+        return found[0]
+    return [_add(equation, results)[0] for results in zip(*found, strict=True)]
 
 
 # Operations whose every result is a copy of one entry of a float operand.
