@@ -61,6 +61,7 @@ def test_models_share_an_entry_only_if_they_compute_the_same(tmp_path, monkeypat
         return f
 
     assert entry(lambda x: (2.0 * x**2).sum()) == entry(lambda x: (3.0 * x**2).sum()) is not None
+    assert entry(lambda x: jax.nn.softplus(jax.numpy.diag(x)).sum()) is not None  # nested jits
     assert entry(lambda x: (x**2).sum()) != entry(lambda x: (x**3).sum())
     assert entry(with_rule(1.0)) is None or entry(with_rule(1.0)) != entry(with_rule(2.0))
     outside = jax.custom_jvp(lambda x: jax.pure_callback(np.sum, x[0], x))

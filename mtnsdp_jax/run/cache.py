@@ -21,6 +21,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
+from jax.sharding import AbstractMesh, Mesh
 
 from mtnsdp_jax.newton import lapack
 
@@ -81,7 +82,8 @@ def _describe(value: Any, summary: Any) -> None:
         return
     text = value.hex() if isinstance(value, bytes) else repr(value)
     # A function, or an object that a model holds, is known only by its place in this process.
-    if " at 0x" in text or "..." in text or (callable(value) and not isinstance(value, type)):
+    function = callable(value) and not isinstance(value, type | Mesh | AbstractMesh)
+    if function or " at 0x" in text or "..." in text:
         raise ValueError(text)
     summary.update(f"{len(text)}:{text}".encode())
 
