@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -264,6 +265,18 @@ def test_a_block_that_is_block_diagonal_in_disguise_falls_apart(analysed):
         solution.Y, shuffled([np.outer([1, -a], [1, -a]) for a in c]), atol=1e-6
     )
     np.testing.assert_allclose(slope, 2 * c, atol=1e-5)
+
+
+def test_a_lyapunov_block_is_planned_apart_from_its_variables_own():
+    # The least trace makes AᵀX + XA = −I.
+    I = np.eye(40)
+    A = np.random.default_rng(0).normal(size=I.shape) / 7 - 2 * I
+    solver = nsdp.Solver(lambda X, _: jnp.trace(X), lambda X, A: (-A.T @ X - X @ A - I, X))
+    parts = solver._read(nsdp.Symmetric(I), A, None)[1].plan.parts
+    assert [part.blocks.tolist() for part in parts] == [[1], [0]]
+    solution = solver.run(nsdp.Symmetric(I), A)
+    np.testing.assert_allclose(solution.x, scipy.linalg.solve_lyapunov(A.T, -I), atol=1e-7)
+    np.testing.assert_allclose(solution.Y[0], scipy.linalg.solve_lyapunov(A, -I), atol=1e-6)
 
 
 def test_a_problem_that_cannot_fit_is_refused_with_its_size():

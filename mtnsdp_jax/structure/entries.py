@@ -13,7 +13,8 @@ from mtnsdp_jax.structure.dependence import Dependence
 from mtnsdp_jax.structure.grouping import padded_rows, padded_stack, size_classes
 
 _MOST_UNROLLED = 8  # rows of support for which the entrywise formula is written out
-_SUM = 0.5  # nanoseconds to add one nonzero's term
+_SUM = 1.0  # nanoseconds to add one nonzero's term
+_WORTH_SPLITTING = 1e7  # nanoseconds a step, since each group of blocks is compiled apart
 _CACHED = 8  # chunks this much below the memory limit stay in the processor's cache
 
 
@@ -98,6 +99,18 @@ class Entrywise:
             * (self._column_cost(group.size, group.entries) + _SUM * self._summed(i))
             for i, group in enumerate(self.classes)
         )
+
+    def unlike_blocks(self) -> list[np.ndarray]:
+        """Groups of blocks that are better planned apart, or none.
+
+        Blocks that share formulas are padded to each other. That wastes most of the work where one
+        is as sparse as X, and another as dense as AᵀX + XA.
+        """
+        counts = [np.count_nonzero(group.members < self.n, axis=1) for group in self.classes]
+        kinds = np.argmax(counts, axis=0)  # the class that holds most of each block's variables
+        if np.ptp(kinds) == 0 or self.cost < _WORTH_SPLITTING:
+            return []
+        return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
 
     def plan(self, chunking: Chunking, devices: int, capacity: int) -> SparsePlan:
         variables = np.concatenate([group.members for group in self.classes], axis=1)

@@ -145,6 +145,12 @@ class Jacobians:
         possible = self.direction in PRODUCT_FORM and order >= _SMALLEST_SPARSE and widest
         if possible and count <= _MOST_SPARSE and dependence.counts.sum() <= BUDGET / 3:
             entrywise = Entrywise(dependence)
+            if groups := entrywise.unlike_blocks():
+                return [
+                    replace(part, blocks=group if part.blocks is None else group[part.blocks])
+                    for group in groups
+                    for part in self._parts(stack, dependence._replace(rows=dependence.rows[group]))
+                ]
             if entrywise.cost < count * self._cost(order, widest):
                 chunking = self._chunking(self.n, self.model.G)
                 return [Part(None, entrywise.plan(chunking, self.devices, self.capacity), stack)]
