@@ -8,6 +8,7 @@ import mtnsdp_jax as nsdp
 from benchmarks import datasets, large
 from benchmarks.lq import true_cost
 from mtnsdp_jax import Status
+from mtnsdp_jax.methods.adaptive import arc
 from tests.methods import families
 
 
@@ -36,6 +37,13 @@ def test_the_slack_does_not_turn_while_the_newton_model_is_good():
         assert solution.fun == pytest.approx(least, abs=1e-6)
 
 
+def test_turning_keeps_each_blocks_gap_even_where_the_aim_is_nearly_singular():
+    T, Y = np.array([[[0.2, 0.5], [-0.1, 0]], [[-0.999, 0], [0, 0]]]), np.diag([1.0, 2.0])
+    slack = np.stack([(np.eye(2) + T[0]) @ (np.eye(2) + T[0]).T, np.eye(2)])
+    products = slack @ arc.turned(np.stack([Y, Y]), T, slack)
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(products)), [[1, 2], [1, 2]])
+
+
 def test_a_restart_near_the_best_point_crosses_a_pole():
     found = [
         (families.SCHUR.run(start, data).fun, least)
@@ -45,10 +53,13 @@ def test_a_restart_near_the_best_point_crosses_a_pole():
 
 
 def test_a_restart_from_a_larger_lyapunov_matrix_stabilises(data):
-    plant, _, _ = datasets.lq_plants(data)["ROC6"]
+    plant, best, _ = datasets.lq_plants(data)["ROC6"]
     problem = nsdp.problems.lq_feedback(*plant)
-    # Which minimum it then reaches depends on rounding.
-    assert np.isfinite(true_cost(plant, np.asarray(problem.solve().x["K"])))
+    gains = 1e-6 * np.random.default_rng(0).normal(size=(5, *problem.x0["K"].shape))
+    runs = [
+        nsdp.solve(problem.f, problem.x0 | {"K": K}, problem.G, args=problem.args) for K in gains
+    ]
+    assert sum(true_cost(plant, np.asarray(run.x["K"])) < 1.001 * best for run in runs) >= 3
 
 
 def test_conjugate_gradients_bring_an_ill_conditioned_lmi_to_the_tolerance(data):

@@ -44,6 +44,7 @@ class Step(NamedTuple):
     x: Array
     values: Values
     arc: Delta  # its d
+    slack: Blocks  # in the frame, if G is curved
 
 
 def turning(scaling: Scaling, dG: Array) -> Array:
@@ -52,6 +53,19 @@ def turning(scaling: Scaling, dG: Array) -> Array:
     inverses = jnp.maximum(inverses, jnp.finfo(float).eps * inverses[:, -1:])
     shares = inverses[:, :, None] / (inverses[:, :, None] + inverses[:, None])
     return matmul(matmul(U, shares * cones.congruence(U.mT, dG)), U.mT)
+
+
+def turned(Y: Array, T: Array, slack: Array) -> Array:
+    """Y, carried against the aim (I + T)(I + T)ᵀ so that their product keeps its eigenvalues.
+
+    That would blow Y up where the slack has stayed far above a nearly singular aim, so such a block
+    is left as it is.
+    """
+    factor = cones.add_identity(T, 1.0)
+    inverse = matmul(factor.mT, cones.inverse(matmul(factor, factor.mT)))
+    new = cones.congruence(inverse.mT, Y)
+    gap, meant = jnp.sum(slack * new, axis=(1, 2)), jnp.sum(cones.diagonal(Y), axis=1)
+    return jnp.where((gap < 10 * meant)[:, None, None], new, Y)
 
 
 def search(
@@ -119,22 +133,26 @@ def _along_arc(
         S = each(cones.add_identity, values.G, memory.phase.shift(t))
         gain = here - line.merit(values, S, t)
         accepted = gain + noise >= _ARMIJO * a * jnp.maximum(-line.slope, 0)
+        framed = last.slack
         if T is not None:
             change = each(lambda dG, d, turn: a * dG + a * a * (d + turn), delta.G, arc.G, turn)
             found = in_frame(each(jnp.subtract, S, slack))
             parts = zip(problem.G_degrees, found, change, strict=True)
             miss = tuple((degree > 1) * (found - change) for degree, found, change in parts)
+            framed = each(lambda change, miss: cones.add_identity(change + miss, 1.0), change, miss)
 
-            def spare(change: Array, miss: Array, T: Array, turn: Array) -> Array:
+            def spare(framed: Array, T: Array, turn: Array) -> Array:
                 aim = cones.add_identity(a * (T + T.mT) + a * a * turn, 1.0)
-                return cones.add_identity(change + miss, 1.0) - (1 - line.share) / 2 * aim
+                return framed - (1 - line.share) / 2 * aim
 
-            accepted &= cones.is_interior(each(spare, change, miss, T, turn))
+            accepted &= cones.is_interior(each(spare, framed, T, turn))
             h = (values.h - start.h - system.Jh @ (trial - x)) / a**2
             refitted = each(lambda G, miss: G + miss / a**2, G, miss), h
-        return accepted, count + 1, Step(a, gain, trial, values, arc), refitted
+        return accepted, count + 1, Step(a, gain, trial, values, arc, framed), refitted
 
-    stay = Step(zero, zero, x, start, local.blank().delta)
+    stay = Step(
+        zero, zero, x, start, local.blank().delta, () if T is None else each(cones.identity, T)
+    )
     limit = jnp.where(cones.all_finite((delta.x, longest)), _HALVINGS * tries, 0)
     accepted, _, step, _ = lax.while_loop(
         lambda carry: ~carry[0] & (carry[1] < limit),
@@ -178,12 +196,10 @@ def _multipliers(
         )
     dY = each(lambda dY: length * dY, dY)
 
-    def turned(Y: Array, dY: Array, T: Array) -> Array:
-        factor = cones.add_identity(a * T, 1.0)
-        inverse = matmul(factor.mT, cones.inverse(matmul(factor, factor.mT)))
-        return cones.congruence(inverse.mT, Y + dY) - Y
+    def turn(Y: Array, dY: Array, T: Array, slack: Array) -> Array:
+        return turned(Y + dY, a * T, slack) - Y
 
     if T is not None:
-        turns, new = cones.magnitude(*T) > 0, lambda: each(turned, system.Y, dY, T)
+        turns, new = cones.magnitude(*T) > 0, lambda: each(turn, system.Y, dY, T, step.slack)
         dY = lax.cond(turns, new, lambda: dY) if large else choose(turns, new(), dY)
     return dY, a * (delta.z + a * step.arc.z)
