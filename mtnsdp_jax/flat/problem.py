@@ -84,12 +84,12 @@ class FlatProblem(Functions):
         """The Jacobian of h, one row an equality."""
         return self._h_jacobian(x) if self.hoisted.Jh is None else self.hoisted.Jh
 
-    def scalings(self, point: Point, G: Blocks) -> tuple[Scaling, ...]:
+    def scalings(self, point: Point, G: Blocks, rough: bool = False) -> tuple[Scaling, ...]:
         """The frame of each stack, for the chosen direction."""
 
         def scale(stack: int, S: Array, Y: Array) -> Scaling:
             P = self.scaling_matrix(stack, S, Y)
-            return directions.scale(S, Y, self.direction, P, self.model.dual)
+            return directions.scale(S, Y, self.direction, P, self.model.dual, rough)
 
         return cones.each(scale, range(len(self.shapes)), point.slack(G), point.Y)
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton import cones, single
 
 # A power rho, or None for the MT formula with P = I or with the user's own P.
 Direction = float | None
@@ -79,6 +79,7 @@ class Scaling:
     spectrum: Array | None  # the diagonal of Y, if Y is diagonal, as it is for a power rho
     direction: Direction = field(metadata={"static": True})
     dual: bool = field(default=False, metadata={"static": True})
+    rough: bool = field(default=False, metadata={"static": True})  # good to single precision
 
     @property
     def centre(self) -> Array:
@@ -120,7 +121,7 @@ class Scaling:
     def second_order(self, dG: Array, dY: Array) -> Array:
         """The term of the complementarity condition that linearising drops, as Mehrotra uses it."""
         share = 0.5 if self.spectrum is None else self.share
-        return 2 * cones.symmetrise(share * cones.matmul(dG, dY))
+        return 2 * cones.symmetrise(share * (single if self.rough else cones).matmul(dG, dY))
 
     def definite(self) -> "Scaling":
         """A scaling whose E is positive definite, as that of a power rho is already."""
@@ -149,14 +150,20 @@ class Scaling:
 
 
 def scale(
-    G: Array, Y: Array, direction: Direction, P: Array | None = None, dual: bool = False
+    G: Array,
+    Y: Array,
+    direction: Direction,
+    P: Array | None = None,
+    dual: bool = False,
+    rough: bool = False,
 ) -> Scaling:
-    """The scaling of a stack at (G, Y)."""
+    """The scaling of a stack at (G, Y). A `rough` one may use single precision, if it is large."""
     L = cones.cholesky(G)
     product = cones.congruence(L.mT, Y)
     if direction is not None or G.shape[-1] == 1:
-        spectrum, V = _positive_eigh(product)
-        return _diagonal(_frame(L, V), spectrum, direction)
+        rough &= G.shape[-1] >= single.ORDER
+        spectrum, V = _positive_eigh(product, rough)
+        return replace(_diagonal(_frame(L, V), spectrum, direction), rough=rough)
     root = L if P is None else cones.matmul(P, L)  # root rootᵀ = P G Pᵀ
     gram = cones.matmul(root.mT, root)
     if dual:
@@ -190,8 +197,8 @@ def _diagonal(R: Array, spectrum: Array, direction: Direction) -> Scaling:
     return Scaling(R, spectrum[..., None] * cones.identity(R), _share(g), spectrum, direction)
 
 
-def _positive_eigh(A: Array) -> tuple[Array, Array]:
-    values, vectors = cones.eigh(A)
+def _positive_eigh(A: Array, rough: bool = False) -> tuple[Array, Array]:
+    values, vectors = (single if rough else cones).eigh(A)
     floor = jnp.maximum(jnp.finfo(float).eps * values[..., -1:], _SMALLEST)
     return jnp.maximum(values, floor), vectors
 

@@ -61,7 +61,8 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> tuple[Local, Array]:
     """The Newton system, and the regularisation that rounding alone has called for."""
     memory: Memory = iterate.memory
     point, values = iterate.point, memory.measures.values
-    system = problem.newton_system(point, each(Scaling.definite, problem.scalings(point, values.G)))
+    scalings = problem.scalings(point, values.G, rough=True)  # no merit function needs exact slopes
+    system = problem.newton_system(point, each(Scaling.definite, scalings))
 
     def metric(diagonal: Array) -> Array:
         return jnp.maximum(diagonal, cones.typical(diagonal))  # rounding can make an entry negative
