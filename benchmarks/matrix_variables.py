@@ -70,7 +70,7 @@ def main():
     if "peers" in names:
         heading("problem", "peer", "warm, s", "peer, s", "difference in f")
         beside_its_dual(options.data / "sdplib" / "maxG11.dat-s")
-        for order in 80, 500:  # QICS compiles during the first
+        for order in 80, 200:  # QICS compiles during the first
             beside_qics(order)
         beside_scs()
 
