@@ -15,6 +15,9 @@ _CPU = {
         "tree_reduction_rewriter,while-loop-invariant-code-motion,cse_barrier_expander"
     ),
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # LLVM unrolls a sum over blocks of order about 16 whole, and takes seconds to pack each such
+    # sum into wider vectors. They gain nothing: the libraries do the heavy work.
+    "xla_cpu_prefer_vector_width": 128,
 }
 # A tiny problem spends its time between kernels, so optimising their code gains nothing.
 _TINY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
