@@ -9,7 +9,7 @@ from mtnsdp_jax.methods.adaptive.factorise import factorise
 from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Phase
 from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
 from mtnsdp_jax.methods.adaptive.regime import Regime
-from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.methods.base import Grade, Iterate, choose
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
@@ -172,10 +172,10 @@ def _open(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -
 
 
 def _wants_restart(iterate: Iterate) -> Array:
-    memory: Memory = iterate.memory
-    phase = memory.phase
-    sinking = (memory.t > 0) & (iterate.report.fun < phase.fun - _SINKING * phase.units.f)
-    return sinking & (phase.restarts < 3)
+    """The shift may be gone by now: far along a ray, rounding hides whether G is feasible."""
+    phase: Phase = iterate.memory.phase
+    sunk = iterate.report.fun < phase.fun - _SINKING * phase.units.f
+    return sunk & (iterate.best.grade == Grade.INFEASIBLE) & (phase.restarts < 3)
 
 
 LINEAR = Regime(
