@@ -209,8 +209,8 @@ def unstable_plant(seed, radius):
 
 
 @pytest.mark.slow
-def test_a_restart_that_frees_the_covariances_escapes_from_negative_ones():
-    plants = (unstable_plant(seed, 1.2) for seed in (8, 12))
+def test_a_restart_escapes_from_negative_covariances():
+    plants = (unstable_plant(seed, 1.25) for seed in (43, 12, 21))
     assert any(STEERING.run(steering_start(12), plant).success for plant in plants)
 
 

@@ -106,20 +106,16 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
 
     magnitudes: Any = abs(system.H)
     curvature, own = magnitudes @ sizes, terms.diagonal([system.H], problem.n)
-    strides = phases.strides(phase, sizes, own)
 
     def metric(diagonal: Array) -> Array:
         """Gershgorin's radii, which leave alone a variable that enters linearly."""
-        radii = magnitudes @ strides / strides
-        return radii + 1e-14 * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
+        return curvature / sizes + 1e-14 * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
 
     # At the end, centering along a ray that costs nothing would only spoil the dual residual.
     ending = iterate.report.complementarity < LOOSEST * iterate.tol
     ending &= iterate.best.grade <= Grade.NEAR
     brake = jnp.where(ending, jnp.sqrt(iterate.tol) * memory.measures.gap_scale, 0) / sizes**2
-    brake = jnp.where(
-        own > 0, jnp.minimum(brake, 1e-3 * own), brake
-    )  # such a variable is on no ray
+    brake = jnp.where(own > 0, jnp.minimum(brake, 1e-3 * own), brake)  # a curved one is on no ray
     factored = factorise(problem, iterate, system, metric, _weights(outcome, phase.seeking), brake)
     local = Local.at(iterate, system, factored.factor, weight)
     damping_t = cones.total(each(lambda D, w: w[:, None] * cones.diagonal(D), D, left))

@@ -41,16 +41,6 @@ def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Bloc
     )
 
 
-def strides(phase: Phase, sizes: Array, own_curvature: Array) -> Array:
-    """How far the regularisation lets each variable move.
-
-    A shift can let a covariance turn negative, which traps the gain. So even restarts give free
-    rein to the variables that have no curvature of their own, as a covariance has not.
-    """
-    free = phase.seeking & (phase.restarts > 0) & (phase.restarts % 2 == 0) & (own_curvature == 0)
-    return jnp.where(free, 1e4 * sizes, sizes)
-
-
 def outgrown(phase: Phase, G: Blocks, mu_rose: Array) -> Phase:
     """If f has pulled a slack far out, a larger mu must not let the damping pull it back."""
     wider = lambda rows, G: jnp.where(mu_rose, jnp.maximum(rows, cones.diagonal(G)), rows)
