@@ -21,7 +21,7 @@ import mtnsdp_jax as nsdp
 from mtnsdp_jax import cli
 
 HERE = Path(__file__).parents[1]
-TURNS = 4
+TURNS = 2
 
 
 def readme():
