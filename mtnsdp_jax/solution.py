@@ -63,12 +63,14 @@ class Solution:
     Attributes:
         x, fun: The point, shaped like x0, and f there.
         Y, z: The multipliers of L = f − <G, Y> + <h, z>, shaped like the results of G and h.
+            After `INFEASIBLE` on a linear problem, they are a Farkas certificate.
         bound_multipliers: The multipliers of (lower, upper), each like x, or None without bounds.
         status: Compares equal to a member of `Status`.
         steps, newton_solves: The numbers of outer iterations and of Newton systems.
         mu: The barrier parameter at the point.
         iterates: None unless the run had `keep_iterates=True`.
         cause: A code that refines `message`.
+        ray: After `UNBOUNDED`, the direction along which f falls, shaped like x. Otherwise NaN.
         growing: For each leaf of x, whether `message` names it as growing without end.
     """
 
@@ -86,6 +88,7 @@ class Solution:
     iterates: Iterates | None
     cause: Array
     growing: Array | None = None
+    ray: Any = None
 
     @property
     def success(self) -> Array:

@@ -35,6 +35,9 @@ class Cause(IntEnum):
     NO_WAY_IN = 10
     INDICES = 11
     EIGENVALUES = 12
+    FARKAS = 13
+    RAY = 14
+    UNDECIDED = 15
 
 
 _MESSAGES = {
@@ -45,8 +48,8 @@ _MESSAGES = {
         "or ill-conditioned. Read the residuals, then accept the point or loosen tol."
     ),
     Status.INFEASIBLE: (
-        "The constraints could not be met: their violation stopped falling. If the problem is "
-        "convex, check the model; otherwise try another x0."
+        "The constraints could not be met: their violation reached a local minimum. If the problem "
+        "is convex, check the model; otherwise try another x0."
     ),
     Status.UNBOUNDED: (
         "The objective falls without limit over feasible points. Check its sign, and look for a "
@@ -104,6 +107,18 @@ _CAUSES = {
     Cause.ADRIFT: (
         "The objective has all but stopped falling while {} kept growing, so its least value is "
         "probably not attained. Accept this point, or bound or penalise what grows."
+    ),
+    Cause.FARKAS: (
+        "No point meets the constraints, and Y and z prove it. Look for the conflict among the "
+        "constraints whose multipliers are large."
+    ),
+    Cause.RAY: (
+        "The objective falls without limit along x + t * ray, which stays feasible. Check its "
+        "sign, and look for a missing constraint or bound on the variables that move."
+    ),
+    Cause.UNDECIDED: (
+        "Rounding stopped this linear problem short of a solution, and of a proof that there is "
+        "none. Bound the variables, give the constraints a margin, or loosen tol."
     ),
     Cause.NO_WAY_IN: (
         "No feasible point was found, nor a sign that there is none. Start nearer to one, check "

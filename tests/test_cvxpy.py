@@ -79,3 +79,19 @@ def test_crossed_parametric_bounds_are_infeasible():
     problem = cp.Problem(cp.Minimize(cp.Variable(bounds=[low, 1])))
     problem.solve(solver=MTNSDP())
     assert problem.status == cp.INFEASIBLE
+
+
+def test_exponential_cones_at_large_values():
+    x = cp.Variable()
+    value = cp.Problem(cp.Minimize(cp.exp(x)), [x >= 18]).solve(solver=MTNSDP())
+    assert value == pytest.approx(np.exp(18))
+    value = cp.Problem(cp.Maximize(cp.log(x)), [x <= 1e10]).solve(solver=MTNSDP())
+    assert value == pytest.approx(np.log(1e10))
+
+
+def test_infeasible_exponential_cones():
+    x = cp.Variable()
+    for objective, constraint in (cp.log(x), x <= -1), (x, cp.exp(x) <= -1):
+        problem = cp.Problem(cp.Maximize(objective), [constraint])
+        problem.solve(solver=MTNSDP())
+        assert problem.status == cp.INFEASIBLE

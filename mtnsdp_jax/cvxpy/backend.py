@@ -10,7 +10,7 @@ from scipy import sparse
 from mtnsdp_jax.checks import needs_extra, solver_settings
 from mtnsdp_jax.cvxpy.cones import read_cones
 from mtnsdp_jax.cvxpy.program import Program, infeasibility, solve_program
-from mtnsdp_jax.status import Status
+from mtnsdp_jax.status import Cause, Status
 
 with needs_extra("cvxpy"):
     from cvxpy import settings
@@ -111,7 +111,11 @@ def _solve(program: Program, options: dict[str, Any]) -> tuple[str, np.ndarray, 
         return settings.INFEASIBLE, np.zeros(program.c.size), np.zeros(rows), None
     solution, x, duals = solve_program(program, options)
     status = _STATUSES.get(Status(int(solution.status)), settings.SOLVER_ERROR)
-    if status in (settings.INFEASIBLE, settings.SOLVER_ERROR):
+    # A linear problem brings its own certificate. Any other run that never became feasible may
+    # have failed for that reason, unless the user stopped it.
+    failed = solution.status in (Status.INFEASIBLE, Status.STALLED, Status.NONFINITE)
+    failed |= solution.status == Status.MAX_STEPS and "max_steps" not in options
+    if failed and solution.cause != Cause.FARKAS and not solution.residuals.feasibility < _VIOLATED:
         limits = {k: v for k, v in options.items() if k in ("max_steps", "time_limit")}
         relaxed, (*_, least), proof = solve_program(infeasibility(program), limits)
         if relaxed.status in (Status.SOLVED, Status.ALMOST_SOLVED) and least > _VIOLATED:

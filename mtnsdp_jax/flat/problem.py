@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.flat.plan import HessianPlan, Plan
-from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.flat.vanishing import VanishingRows
+from mtnsdp_jax.model.functions import Functions, Values
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones, directions
 from mtnsdp_jax.newton.cones import Blocks
@@ -25,24 +26,43 @@ Jacobian = DenseJacobian | LocalJacobian | SparseJacobian
 
 
 class Hoisted(NamedTuple):
-    """The derivatives that do not depend on the point."""
+    """What does not depend on the point."""
 
     JG: dict[int, Jacobian]
     Jh: EqualityJacobian | None
     H: Array | Entries | None
+    vanishing: VanishingRows | None
+    constants: Values | None  # of a linear problem: its values at x = 0
 
 
 class FlatProblem(Functions):
     """What a method sees of a problem."""
 
     def __init__(
-        self, model: Model, data: Data, direction: Direction, hoisted: Hoisted | None = None
+        self,
+        model: Model,
+        data: Data,
+        direction: Direction,
+        hoisted: Hoisted | None = None,
+        near: Array | None = None,
     ) -> None:
+        """Unless `hoisted` is given, h is probed `near` a point, by default zero."""
         super().__init__(model, data)
         assert data.plan is not None
         self.plan: Plan = data.plan
         self.direction = direction
+        self._vanishing = self._find_vanishing(near) if hoisted is None else hoisted.vanishing
         self.hoisted = self._hoist() if hoisted is None else hoisted
+
+    def _find_vanishing(self, near: Array | None) -> VanishingRows | None:
+        if not self.p:
+            return None
+        near = jnp.zeros(self.n) if near is None or self.h_degree <= 1 else near
+        return VanishingRows.find(super()._h, self.h_degree, near, self.box)
+
+    def _h(self, x: Array) -> Array:
+        h = super()._h(x)
+        return h if self._vanishing is None else self._vanishing.cleaned(h, x, self.h_degree)
 
     def _hoist(self) -> Hoisted:
         x = jnp.zeros(self.n)
@@ -55,6 +75,8 @@ class FlatProblem(Functions):
             {stack: self._G_jacobian(x, stack) for stack in affine},
             self._h_jacobian(x) if self.h_degree <= 1 else None,
             self._hessian(x, self.zeros(), jnp.zeros(self.p)) if constant else None,
+            self._vanishing,
+            self.values(x) if self.is_linear else None,
         )
 
     def _G_jacobian(self, x: Array, stack: int) -> Any:

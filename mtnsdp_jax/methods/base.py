@@ -75,7 +75,8 @@ class Iterate(NamedTuple):
     newton_solves: Array
     status: Array
     cause: Array
-    anchor: Array  # x when f was first right to a percent or so, and infinite until then
+    anchor: Array  # x when f came near its final value, and infinite until then
+    ray: Array  # along which f falls without limit, if the status says so
     memory: Any  # the method's own
 
     @classmethod
@@ -85,8 +86,8 @@ class Iterate(NamedTuple):
         best = Best(point, mu, report, *_rank(report, tol, False, zero))
         count, status, cause = (jnp.int32(code) for code in (0, Status.RUNNING, Cause.NONE))
         move = Move(zero, zero, zero, point.x)
-        anchor = jnp.full_like(point.x, jnp.inf)
-        return cls(point, mu, tol, report, move, best, count, status, cause, anchor, memory)
+        anchor, ray = jnp.full_like(point.x, jnp.inf), jnp.full_like(point.x, jnp.nan)
+        return cls(point, mu, tol, report, move, best, count, status, cause, anchor, ray, memory)
 
     def recorded(self, eligible: Any, score: Array, force: Any = False) -> "Iterate":
         """Keep the point if it is the best so far. Only an `eligible` one can count as converged.

@@ -158,11 +158,16 @@ class Box(NamedTuple):
         distances = [jnp.full_like(x, jnp.inf), *(sign * (x - side) for sign, side in self.sides)]
         return jnp.min(jnp.stack(distances), axis=0)
 
-    def push_inside(self, x: Array, margin: float | Array) -> Array:
-        """Move x off each bound by `margin` times the bound's size, or the interval's width."""
-        width = jnp.inf if self.lower is None or self.upper is None else self.upper - self.lower
+    @property
+    def width(self) -> Array | float:
+        return jnp.inf if self.lower is None or self.upper is None else self.upper - self.lower
+
+    def push_inside(self, x: Array, margin: float, sizes: Array | float = 1.0) -> Array:
+        """Move x off each bound by `margin` times a size: the variable's or the bound's, whichever
+        is larger, but at most the interval's width."""
         for sign, side in self.sides:
-            limit = side + sign * margin * jnp.minimum(jnp.maximum(1, jnp.abs(side)), width)
+            size = jnp.minimum(jnp.maximum(sizes, jnp.abs(side)), self.width)
+            limit = side + sign * margin * size
             x = jnp.where((jnp.abs(side) < INFINITE) & (sign * (x - limit) < 0), limit, x)
         return x
 

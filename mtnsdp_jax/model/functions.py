@@ -42,6 +42,8 @@ class Functions:
             self.sources = [part.stack for part in data.plan.parts]
             self.G_degrees = [self.G_degrees[source] for source in self.sources]
             self.shapes = [part.shape(*self._whole[part.stack]) for part in data.plan.parts]
+        last = len(self._whole) - 1
+        self.is_bound_stack = [bool(self.box.sides) and stack == last for stack in self.sources]
         self.m = sum(count * order for count, order in self.shapes)
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
@@ -61,6 +63,15 @@ class Functions:
             return 0
         rows = None if self.data.plan is None else self.data.plan.parts[-1].blocks
         return jnp.sum(~(self.box.live if rows is None else self.box.live[rows]))
+
+    def without_absent_bounds(self, G: Blocks) -> Blocks:
+        """With zero in the rows that only stand in for a bound."""
+        if not self.box.sides:
+            return G
+        leaves = [jnp.zeros(leaf.shape) for leaf in self.model.blocks.leaves]
+        live = self.stacks(leaves, 1.0 * self.box.live)
+        parts = zip(G, live, self.is_bound_stack, strict=True)
+        return tuple(G * live if is_bound else G for G, live, is_bound in parts)
 
     def _inputs(self, x: Array) -> list[Array]:
         return [*self.data.args, *self.model.variables.arrays(self.box.fix(x))]
@@ -91,8 +102,9 @@ class Functions:
     def values(self, x: Array) -> Values:
         return Values(self.f(x), self.G(x), self.h(x))
 
-    def lagrangian(self, x: Array, Y: Blocks, z: Array) -> Array:
-        return self.f(x) - cones.inner(self.G(x), Y) + self.h(x) @ z
+    def lagrangian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Array:
+        """With a weight on f."""
+        return weight * self.f(x) - cones.inner(self.G(x), Y) + self.h(x) @ z
 
     def curved_lagrangian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Array:
         """The terms of the Lagrangian that have a Hessian, with a weight on f."""

@@ -107,6 +107,22 @@ def add_identity(A: Array, multiple: Array | float) -> Array:
     return A + jnp.asarray(multiple)[..., None, None] * identity(A)
 
 
+def by_rows(values: Array) -> Array:
+    """Numbers that are given for each block or for each of its rows, as (k, 1) or (k, m)."""
+    return values if values.ndim == 2 else values[:, None]
+
+
+def add_diagonal(A: Array, values: Array) -> Array:
+    """Add to the diagonal of each block: one number a block, or one a row."""
+    return A + by_rows(values)[..., None] * identity(A)
+
+
+def in_units(A: Array, rows: Array) -> Array:
+    """The congruence that divides each diagonal entry by its row's unit."""
+    inverse_roots = lax.rsqrt(rows)
+    return A * inverse_roots[..., None] * inverse_roots[:, None]
+
+
 def matmul(A: Array, B: Array) -> Array:
     if 0 < A.shape[-1] <= TINY:
         return add(A[..., :, i, None] * B[..., None, i, :] for i in range(A.shape[-1]))

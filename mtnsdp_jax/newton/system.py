@@ -7,6 +7,7 @@ the direction, where they stay well scaled as mu falls.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,16 +28,16 @@ Solve = Callable[[Array, Array], tuple[Array, Array]]
 class Point(NamedTuple):
     """A primal-dual point, or a step between two.
 
-    The methods keep G(x) + shift·I positive definite, and drive the shift to zero.
+    The methods keep G(x) + diag(shift) positive definite, and drive the shift to zero.
     """
 
     x: Array
     Y: Blocks
     z: Array
-    shift: Blocks  # one number a block
+    shift: Blocks  # one number a block, or one for each of its rows
 
     def slack(self, G: Blocks) -> Blocks:
-        return each(cones.add_identity, G, self.shift)
+        return each(cones.add_diagonal, G, self.shift)
 
     def moved(self, step: "Point", length: Array | float) -> "Point":
         return jax.tree.map(lambda here, change: here + length * change, self, step)
@@ -100,7 +101,11 @@ class NewtonSystem(NamedTuple):
 
     def shift_in_frame(self, shift: Blocks) -> Blocks:
         """The D of a change in the shift."""
-        return each(lambda s, t: t[:, None, None] * cones.matmul(s.R, s.R.mT), self.scalings, shift)
+
+        def framed(scaling: Scaling, shift: Array) -> Array:
+            return cones.symmetric_product(scaling.R * cones.by_rows(shift)[:, None], scaling.R)
+
+        return each(framed, self.scalings, shift)
 
     def centering_target(self, mu: Array) -> Blocks:
         """The C that aims at the central path: mu G⁻¹ − Y."""
@@ -135,12 +140,18 @@ class NewtonSystem(NamedTuple):
         return lax.fori_loop(0, passes, lambda _, d: self.refine(factor, d, r_d, r_p), first)
 
     def sharpened(
-        self, factor: Factorisation, delta: Delta, r_d: Array, allowed: Array
+        self,
+        factor: Factorisation,
+        delta: Delta,
+        r_d: Array,
+        allowed: Array,
+        iterations: int | None = None,
     ) -> tuple[Delta, Array]:
         """For H = 0, a step that errs by at most `allowed` in the first equation, and if it is new.
 
         Rounding costs B its small eigenvalues, but JG* E JG keeps them when it is applied factor by
         factor. So conjugate gradients converge, where `refine` with the same factors would stall.
+        With a fixed number of `iterations`, a GPU need not wait for the host after each.
         """
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -158,11 +169,18 @@ class NewtonSystem(NamedTuple):
             return count + 1, delta, a - length * (self.adjoint(EdG) + factor.primal * p), p, a @ dx
 
         error = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh - factor.primal * delta.x
-        count, delta, *_ = lax.while_loop(
-            lambda carry: (carry[0] < _MOST_ITERATIONS) & jnp.any(jnp.abs(carry[2]) > allowed),
-            step,
-            (0, delta, error, jnp.zeros_like(delta.x), jnp.ones(())),
-        )
+        first = 0, delta, error, jnp.zeros_like(delta.x), jnp.ones(())
+
+        def is_unmet(carry: tuple[Any, ...]) -> Array:
+            return (carry[0] < _MOST_ITERATIONS) & jnp.any(jnp.abs(carry[2]) > allowed)
+
+        def masked(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            return jax.tree.map(partial(jnp.where, is_unmet(carry)), step(carry), carry)
+
+        if iterations is None:
+            count, delta, *_ = lax.while_loop(is_unmet, step, first)
+        else:
+            count, delta, *_ = lax.fori_loop(0, iterations, masked, first)
         return delta, jnp.asarray(count > 0)
 
     def reach(self, delta: Delta) -> tuple[Array, Array]:

@@ -68,13 +68,15 @@ class Compiled:
             )
         return jax.jit(function, **options)
 
-    def problem(self, data: Data, hoisted: Hoisted | None = None) -> FlatProblem:
-        return FlatProblem(self.model, data, self.settings.direction, hoisted)
+    def problem(
+        self, data: Data, hoisted: Hoisted | None = None, near: Array | None = None
+    ) -> FlatProblem:
+        return FlatProblem(self.model, data, self.settings.direction, hoisted, near)
 
     def _start(
         self, data: Data, start: Start, limits: Limits, *, lazy: bool = True
     ) -> tuple[Hoisted, Run]:
-        problem = self.problem(data)
+        problem = self.problem(data, near=self.model.variables.pack(start.x))
         guess = convert.pack_start(problem, start)
         return problem.hoisted, loop.start(problem, self.settings, guess, limits, lazy=lazy)
 
@@ -85,7 +87,7 @@ class Compiled:
         return convert.finish(Functions(self.model, data), run)
 
     def _step(self, name: str, data: Data, run: Run) -> Run:
-        problem = self.problem(data)
+        problem = self.problem(data, near=run.iterate.point.x)
         if name == "step":
             fresh = run._replace(iterate=self.settings.method.refresh(problem, run.iterate))
             return loop.step(problem, self.settings, fresh, guarded=True)

@@ -67,18 +67,18 @@ def pack_start(functions: Functions, start: Start) -> Guess:
     return Guess(x, functions.stacks(Y, jnp.where(box.live, join(rows), 0.0)), z)
 
 
-def unpack_point(functions: Functions, point: Point) -> dict[str, Any]:
+def unpack_point(functions: Functions, point: Point, cause: Any = Cause.NONE) -> dict[str, Any]:
     """The fields of a `Solution` that the point decides, in the user's shapes."""
     model = functions.model
     return {
         "x": model.variables.unpack(functions.box.fix(point.x)),
         "Y": model.blocks.unpack(functions.merge(point.Y)),
         "z": model.equalities.unpack(point.z),
-        "bound_multipliers": _bound_multipliers(functions, point),
+        "bound_multipliers": _bound_multipliers(functions, point, cause == Cause.FARKAS),
     }
 
 
-def _bound_multipliers(functions: Functions, point: Point) -> tuple[Any, Any]:
+def _bound_multipliers(functions: Functions, point: Point, is_certificate: Any) -> tuple[Any, Any]:
     model, box = functions.model, functions.box
     if not box.sides:
         return None, None
@@ -87,7 +87,8 @@ def _bound_multipliers(functions: Functions, point: Point) -> tuple[Any, Any]:
     found = {sign: row for (sign, _), row in zip(box.sides, rows, strict=True)}
     if len(found) == 2:  # a fixed variable's bounds carry whatever stationarity leaves over
         free = Functions(model, functions.data._replace(lower=None, upper=None, plan=None))
-        left = jax.grad(free.lagrangian)(box.fix(point.x), tuple(Y), point.z)
+        weight = jnp.where(is_certificate, 0.0, 1.0)  # a certificate says nothing of f
+        left = jax.grad(free.lagrangian)(box.fix(point.x), tuple(Y), point.z, weight)
         found = {s: jnp.where(box.fixed, jnp.maximum(s * left, 0), found[s]) for s in found}
     trees = {sign: model.variables.unpack_gradient(row) for sign, row in found.items()}
     return trees.get(1), trees.get(-1)
@@ -104,8 +105,9 @@ def finish(functions: Functions, run: Run) -> Solution:
         iterates = iterates._replace(x=unpack(iterates.x), halfway=unpack(iterates.halfway))
     growing = iterate.growing(functions.model.variables, point.x)
     cause = _cause(iterate, growing.any(), _has_spectrum(functions.model))
+    ray = jnp.where(iterate.status == Status.UNBOUNDED, iterate.ray, jnp.nan)
     return Solution(
-        **unpack_point(functions, point),
+        **unpack_point(functions, point, cause),
         fun=report.fun,
         status=jnp.where(asymmetric, jnp.int32(Status.INVALID_INPUT), iterate.status),
         cause=jnp.where(asymmetric, jnp.int32(Cause.ASYMMETRY), cause),
@@ -116,6 +118,7 @@ def finish(functions: Functions, run: Run) -> Solution:
         mu=mu,
         iterates=iterates,
         history=History(*run.history.T),
+        ray=functions.model.variables.unpack(ray),
     )
 
 

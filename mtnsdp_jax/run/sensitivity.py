@@ -54,7 +54,7 @@ def attach(model: Model, method: Method, data: Data, point: Point, solution: Sol
     data = jax.tree.map(gate, data)
     solve, frame = _factorise(model, method, *lax.stop_gradient((data, point)))
     point = _kkt_point(model, solve, data, point, frame)
-    fields = unpack_point(Functions(model, data), point)
+    fields = unpack_point(Functions(model, data), point, solution.cause)
     fields["fun"] = _optimal_value(model, data, point, solution.fun)
     return dataclasses.replace(solution, **jax.tree.map(gate, fields))
 
@@ -93,7 +93,7 @@ Solve = Callable[[list[Array], Triple], Triple]
 
 def _factorise(model: Model, method: Method, data: Data, point: Point) -> tuple[Solve, Frame]:
     """The Newton system at the solution. Nothing is computed unless a derivative is taken."""
-    problem = FlatProblem(model, data, DIRECTIONS["nt"])
+    problem = FlatProblem(model, data, DIRECTIONS["nt"], near=point.x)
     G = problem.G(point.x)
     central = each(central_scaling, point.slack(G), point.Y)
     system = problem.newton_system(point, tuple(scaling for scaling, _ in central))

@@ -126,13 +126,10 @@ def solve_with_planted_ray(seed, rank):
     return solve_lmi(c, A, np.eye(12) - np.tensordot(inside, A, 1))
 
 
-@pytest.mark.parametrize("rank", [1, 6, 12])
+@pytest.mark.parametrize("rank", [1, 6, 11, 12])
 def test_an_lmi_with_a_planted_ray_is_unbounded(rank):
-    """About one run in 400 jams before f has fallen far enough to tell."""
     solutions = [solve_with_planted_ray(seed, rank) for seed in range(60)]
-    jammed = [s for s in solutions if s.status != nsdp.Status.UNBOUNDED]
-    assert len(jammed) <= 2
-    assert all(s.status == nsdp.Status.STALLED for s in jammed)
+    assert all(s.status == nsdp.Status.UNBOUNDED for s in solutions)
     assert all(s.residuals.feasibility <= 1e-6 and s.fun < -1e3 for s in solutions)
 
 

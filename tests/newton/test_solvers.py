@@ -210,3 +210,35 @@ def test_a_matrix_variable_inside_a_product_is_refused_with_advice():
     A = np.ones((400, 400))
     with pytest.raises(nsdp.TooLargeError, match=r"GiB.*fits up to [\d,]+ variables.*Symmetric"):
         nsdp.solve(jnp.trace, nsdp.Symmetric(np.eye(400)), lambda X: A @ X + X @ A)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("kind", ["dense", *OTHERS], indirect=True)
+def test_equalities_that_repeat_or_vanish_but_for_rounding_are_harmless(kind, curved):
+    # The least tr(C X) with tr X = 1 is C's least eigenvalue.
+    C = np.random.default_rng(0).normal(size=(ORDER, ORDER))
+    C += C.T
+
+    def h(x, offsets):
+        trace, entry = jnp.trace(x["X"]) ** (1 + curved), x["X"][0, 1] ** (1 + curved)
+        repeats = jnp.stack([trace - 1, (0.1 + 0.2) * trace - 0.3 + offsets[0]])
+        return repeats, (0.1 + 0.2) * entry - 0.3 * entry + offsets[1], 0.1 + 0.2 - 0.3
+
+    f, G = lambda x, _: jnp.sum(C * x["X"]) + x["v"].sum(), lambda x, _: (x["X"], x["v"])
+    solver, x0 = nsdp.Solver(f, G, h), {"X": nsdp.Symmetric(np.eye(ORDER)), "v": np.ones(LENGTH)}
+    assert chosen(solver, x0, np.zeros(2)) == kind
+    solution = solver.run(x0, np.zeros(2))
+    assert solution.success and solution.steps < 25
+    assert solution.fun == pytest.approx(np.linalg.eigvalsh(C)[0], abs=1e-6)
+    for offsets in 1e-2 * np.eye(2):
+        assert solver.run(x0, offsets).status == Status.INFEASIBLE
+
+
+def test_a_row_in_tiny_units_holds_but_one_of_rounding_does_not():
+    def h(x, weight):
+        return (0.1 + 0.2) * x[0] - 0.3 * x[0], weight * (x[0] - 4 * x[1])
+
+    solver = nsdp.Solver(lambda x, _: x.sum(), lambda x, _: jnp.diag(x) + 1 - np.eye(2), h)
+    for weight, least in (0.0, 2), (1e-20, 2.5):
+        solution = solver.run(np.zeros(2), weight)
+        assert solution.success and solution.fun == pytest.approx(least)

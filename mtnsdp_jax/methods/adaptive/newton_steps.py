@@ -1,4 +1,4 @@
-"""The paper's two Newton solves on one factorisation, as both regimes take them."""
+"""The paper's two Newton solves on one factorisation, for linear and nonlinear problems alike."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.methods.adaptive.memory import SHORT
-from mtnsdp_jax.methods.base import Iterate, Move, choose
+from mtnsdp_jax.methods.adaptive.residuals import Measures
+from mtnsdp_jax.methods.base import Move, choose
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
@@ -17,10 +16,12 @@ from mtnsdp_jax.newton.system import Delta, Factorisation, NewtonSystem
 
 T = TypeVar("T")
 
+SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
 IN_REACH = 1.2  # the shift goes to zero if the boundary is so many such steps away
 FINAL_GAP = 0.3  # of the tolerance: a smaller gap would only cost accuracy
+_FORCING = 1e-3  # the share of the KKT error that an iterative solve may leave in the next one
 _CLOSING = 30.0  # times that final gap: from here, a correction saves part of a centering step
-_KEPT_LENGTH = 0.9  # a correction must keep this share of the step's length
+KEPT_LENGTH = 0.9  # a correction must keep this share of the step's length
 _TO_BOUNDARY = 0.9, 0.99  # the share of the way, for a short step and for a whole one
 
 
@@ -48,18 +49,25 @@ class Local(NamedTuple):
 
     @classmethod
     def at(
-        cls, iterate: Iterate, system: NewtonSystem, factor: Factorisation, weight: Array | float
+        cls,
+        system: NewtonSystem,
+        factor: Factorisation,
+        measures: Measures,
+        z: Array,
+        shift: Blocks,
+        weight: Array,
     ) -> "Local":
-        """With that weight on f."""
-        t, (values, gradient, r_d, *_) = iterate.memory.t, iterate.memory.measures
+        """With that shift left to remove, and that weight on f."""
+        gradient = weight * measures.gradient
+        r_d = gradient + measures.constraint_gradient
 
         def relaxed() -> tuple[Blocks, Array]:
-            D = system.shift_in_frame(each(lambda w: t * w, iterate.memory.phase.relaxation))
+            D = system.shift_in_frame(shift)
             return D, system.adjoint(each(Scaling.E, system.scalings, D))
 
-        left = lax.cond(t > 0, relaxed, lambda: jax.tree.map(jnp.zeros_like, (system.Y, r_d)))
-        r_d -= (1 - weight) * gradient
-        return cls(system, factor, weight * gradient, r_d, iterate.point.z, values.h, *left)
+        none = lambda: jax.tree.map(jnp.zeros_like, (system.Y, r_d))
+        relaxation, pull = lax.cond(cones.largest(shift) > 0, relaxed, none)
+        return cls(system, factor, gradient, r_d, z, measures.values.h, relaxation, pull)
 
     def solve(self, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
         return self.system.solve(self.factor, C, r_d, r_p, D)
@@ -67,6 +75,11 @@ class Local(NamedTuple):
     def blank(self) -> Direction:
         x, z, Y = jax.tree.map(jnp.zeros_like, (self.r_d, self.h, self.system.Y))
         return Direction(Delta(x, z, Y, Y), jnp.zeros(()), jnp.zeros(()))
+
+
+def allowed_error(kkt: Array, measures: Measures, tol: Array) -> Array:
+    """What an iterative solve may leave in each entry of the dual residual."""
+    return _FORCING * jnp.clip(kkt, 100 * tol, 1) * measures.r_d_scale
 
 
 def tangents(local: Local, shifted: Array) -> tuple[Direction, Direction]:
@@ -82,11 +95,6 @@ def tangents(local: Local, shifted: Array) -> tuple[Direction, Direction]:
         return Direction(delta, *system.reach(delta)), last[0]
 
     return lax.fori_loop(jnp.where(shifted, 0, 1), 2, follow, (local.blank(), local.blank()))
-
-
-def present_mu(problem: FlatProblem, iterate: Iterate, local: Local) -> Array:
-    """The gap for each row of G."""
-    return cones.trace(local.system.Y) / problem.m if problem.m else iterate.mu
 
 
 def move(x: Array, tangent: Direction, length: Array, regularisation: Array) -> Move:
@@ -153,7 +161,7 @@ def centering(
         delta = local.solve(each(lambda C, second: C - weight * second, C, second), *rest)
         new = Direction(delta, *system.reach(delta))
         approved, new_notes = assess(number, delta, notes)
-        better = approved & (new.length >= _KEPT_LENGTH * best.length)
+        better = approved & (new.length >= KEPT_LENGTH * best.length)
         kept = choose((number == corrections.first) | better, (new, new_notes), (best, notes))
         return number + 1, *kept
 
@@ -166,9 +174,9 @@ def last_correction(correctors: int, target: Target, warm: Array) -> Array:
     return correctors + 2 * (correctors > 0) * (target.closing | warm)
 
 
-def is_enough(number: Array, best: Direction, target: Target, warm: Array) -> Array:
+def is_enough(number: Array, length: Array, target: Target, warm: Array) -> Array:
     """With a linear G, a nearly whole step leaves little for a second correction to gain."""
-    return (number > 1) & (best.length > 0.9) & ~(target.closing | warm)
+    return (number > 1) & (length > 0.9) & ~(target.closing | warm)
 
 
 def share_of_reach(direction: Direction, target: Target, warm: Array) -> Array:

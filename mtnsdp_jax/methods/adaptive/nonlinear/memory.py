@@ -5,10 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.model.functions import Values
+from mtnsdp_jax.methods.adaptive.residuals import Measures
 from mtnsdp_jax.newton.cones import Blocks, diagonal, each
-
-SHORT = 0.5  # a step shorter than this shows that the Newton model is poor
 
 
 class Units(NamedTuple):
@@ -29,8 +27,9 @@ class Phase(NamedTuple):
 
     restarts: Array  # so far; a warm start is number −1, so that a plain cold one follows it
     seeking: Array  # whether this is the feasibility phase, in which f is off
+    restoring: Array  # whether it is one that must also meet h
     units: Units
-    relaxation: Blocks  # the shift is t times this, less the margin: one number a block
+    relaxation: Blocks  # the shift is t times this, less the margin: one number a row
     margin: Blocks
     mu: Array  # at the beginning, as is fun
     fun: Array
@@ -39,8 +38,9 @@ class Phase(NamedTuple):
     def none(cls, G: Blocks, h: Array) -> "Phase":
         """It counts as warm, so that a plain cold phase follows it."""
         blocks, zero = tuple(jnp.zeros(len(stack)) for stack in G), jnp.zeros(())
+        no = jnp.array(False)
         units = Units(zero, blocks, each(diagonal, G), h)
-        return cls(jnp.int32(-1), jnp.array(False), units, blocks, blocks, zero, zero)
+        return cls(jnp.int32(-1), no, no, units, units.rows, units.rows, zero, zero)
 
     @property
     def warm(self) -> Array:
@@ -61,6 +61,7 @@ class Outcome(NamedTuple):
     decrement: Array  # the gain in merit that the Newton model predicted
     gain: Array
     saddle: Array
+    corrected: Array  # whether it moved the multipliers alone
     curvature: Array  # |H| for variables of their own sizes
     h_rounding: Array  # |Jh| |x|: the size of the terms that cancel inside each equality
 
@@ -72,29 +73,10 @@ class Outcome(NamedTuple):
             reach=zero + 1,
             decrement=zero + jnp.inf,
             saddle=jnp.array(True),  # no Newton system has shown otherwise
+            corrected=jnp.array(False),
             curvature=jnp.zeros(variables),
             h_rounding=jnp.zeros(equalities),
         )
-
-
-class Measures(NamedTuple):
-    """What is known of the present point, beside its residuals."""
-
-    values: Values
-    gradient: Array  # of f
-    r_d: Array  # the gradient of the Lagrangian
-    r_d_scale: Array  # what each of its entries is measured against
-    gap_scale: Array  # the same for the duality gap
-    terms: Array  # the size of the terms in the Lagrangian
-    row_terms: Blocks  # and in each diagonal entry of G
-    violation: Array  # a bound on that of G, against its units
-    off_centre: Array  # ‖G Y‖ against gap_scale: the error of x and Y
-    farkas: Array  # near zero if (Y, z) shows that the linearised constraints cannot be met
-
-    @classmethod
-    def none(cls, x: Array, G: Blocks, h: Array) -> "Measures":
-        zero = jnp.zeros(())
-        return cls(Values(zero, G, h), x, x, x, zero, zero, each(diagonal, G), zero, zero, zero)
 
 
 class Progress(NamedTuple):
@@ -104,15 +86,17 @@ class Progress(NamedTuple):
     kkt: Array  # the least so far, as is feasibility
     feasibility: Array
     pace: Array  # a moving average of the gain in a step
+    anchor_fun: Array  # f at the iterate's anchor
     polished: Array  # steps since a point first met the tolerance
-    farkas: Array  # the least of any phase
+    least_violation: Array  # whether any phase has ended at a point of locally least violation
     over: Array  # whether the next step begins a new phase
     back: Array  # if above zero, that phase begins this share of the way from x0 to x
 
     @classmethod
     def none(cls) -> "Progress":
         count, zero, worst = jnp.int32(0), jnp.zeros(()), jnp.array(jnp.inf, float)
-        return cls(count, worst, worst, zero, count, worst, jnp.array(False), zero)
+        no = jnp.array(False)
+        return cls(count, worst, worst, zero, worst, count, no, no, zero)
 
 
 class Memory(NamedTuple):
@@ -122,7 +106,3 @@ class Memory(NamedTuple):
     outcome: Outcome
     measures: Measures
     progress: Progress
-
-
-def variable_sizes(x: Array) -> Array:
-    return jnp.maximum(jnp.abs(x), 1)

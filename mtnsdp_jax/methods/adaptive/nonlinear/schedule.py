@@ -5,8 +5,9 @@ from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
-from mtnsdp_jax.methods.adaptive.memory import SHORT, Memory, Outcome, Phase
-from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
+from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, Direction, Local, Target
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Outcome, Phase
+from mtnsdp_jax.methods.adaptive.residuals import variable_sizes
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks
@@ -14,6 +15,7 @@ from mtnsdp_jax.newton.cones import Blocks
 _CUT = 0.1  # of mu, once a barrier problem with a poor Newton model is solved
 _SOLVED = 0.05  # the Newton decrement, over mu, below which it counts as solved
 _RISE = 0.5  # the gap to which mu may rise, over the Newton decrement
+_CORRECTING = 1  # steps without progress that are left to the multipliers' correction
 _POTENTIAL = 2.0  # the feasibility phase minimises this many m·mu₀·log t, beside the barrier
 
 
@@ -21,6 +23,11 @@ def is_poor(outcome: Outcome, regularisation: Array) -> Array:
     """Whether the Newton model has proved poor, at this step or the last."""
     short = jnp.minimum(outcome.length, outcome.reach) < SHORT
     return short | (regularisation > 0) | (outcome.regularisation > 0)
+
+
+def is_centred(outcome: Outcome, mu: Array) -> Array:
+    """Whether the last step found the barrier problem solved."""
+    return ~(outcome.decrement > _SOLVED * mu)
 
 
 def next_mu(
@@ -37,7 +44,7 @@ def next_mu(
     """
     memory: Memory = iterate.memory
     old, outcome, phase, m = iterate.mu, memory.outcome, memory.phase, max(1, problem.m)
-    present = newton.present_mu(problem, iterate, local)
+    present = cones.trace(local.system.Y) / m if problem.m else old
     predicted = jnp.maximum(newton.predicted_cut(local.system.Y, tangent), _CUT**4) * present
     # At an exact centre, a forecast of no cut would come back at every step.
     centred = (outcome.decrement > 0) & (outcome.decrement < _SOLVED**4 * old)
@@ -45,21 +52,24 @@ def next_mu(
     left_to_gain = (local.r_d + old * damping) @ tangent.delta.x / m
     # A G without an interior is reached only as the shift and mu fall together.
     shifted = jnp.where(phase.warm, 0, _CUT * phase.mu * memory.t)
-    monotone = jnp.where(outcome.decrement > _SOLVED * old, old, _CUT * old)
+    monotone = jnp.where(is_centred(outcome, old), _CUT * old, old)
     gradual = _CUT**2 * old * (problem.G_is_curved & ~phase.warm)  # the tangent is blind to that
     mu = cones.magnitude(predicted, left_to_gain, shifted, gradual, jnp.where(poor, monotone, 0))
     # A short step with far more than the gap to gain shows that mu fell too soon, as it does at a
     # saddle or far from a large solution. On a curved G, short steps are usual for any mu.
     jammed = poor & jnp.isfinite(outcome.decrement) & (outcome.saddle | (not problem.G_is_curved))
     outrun = jnp.minimum(_RISE * outcome.decrement / m, old / _CUT)
+    # The decrement also counts the barrier and the penalties, which grow with mu itself.
+    worth = jnp.abs(memory.measures.gradient) @ variable_sizes(iterate.point.x)
+    outrun = jnp.minimum(outrun, worth / m)
     outrun = jnp.where(jammed, outrun, 0)
     mu = jnp.maximum(jnp.minimum(mu, old), outrun)
 
-    # The damping leaves mu times its gradient in the residual.
-    scale = jnp.minimum(
-        memory.measures.gap_scale / m, 1 / cones.magnitude(damping / memory.measures.r_d_scale)
-    )
-    scale *= jnp.where(memory.progress.idle > 0, _CUT, 1)  # and so may the rest of the barrier
+    # The barrier leaves a multiple of mu in the dual residual. If correcting the multipliers has
+    # not removed that, mu must fall further than the gap needs.
+    scale = memory.measures.gap_scale / m
+    lower = _CUT * jnp.minimum(scale, 1 / cones.magnitude(damping / memory.measures.r_d_scale))
+    scale = jnp.where(memory.progress.idle > _CORRECTING, lower, scale)
     target = Target.above(newton.FINAL_GAP * iterate.tol * scale, mu, present)
     no = jnp.array(False)
     return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)

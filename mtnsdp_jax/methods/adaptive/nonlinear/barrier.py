@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mtnsdp_jax.methods.adaptive.nonlinear.restoration import Restoration
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
@@ -39,7 +40,7 @@ class Barrier(NamedTuple):
 
 
 class Merit(NamedTuple):
-    """weight·f + mu·φ(S) + z·h + h_price·‖h / h_units‖ + t_price·t."""
+    """weight·f + mu·φ(S) + z·h + h_price·‖h / h_units‖ + t_price·t, and the restoration's term."""
 
     weight: Array
     mu: Array
@@ -48,9 +49,11 @@ class Merit(NamedTuple):
     h_units: Array
     h_price: Array
     t_price: Array
+    restoration: Restoration
 
     def __call__(self, values: Values, S: Blocks, t: Array) -> Array:
         """NaN outside the cone or a function's domain."""
         f, _, h = values
         penalty = self.z @ h + self.h_price * jnp.linalg.norm(h / self.h_units) + self.t_price * t
+        penalty += self.restoration.value(h)
         return self.weight * f + self.mu * self.barrier(S) + penalty

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.methods.adaptive.memory import Memory, Phase
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Phase
 from mtnsdp_jax.methods.base import Iterate
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.cones import Blocks, each
@@ -22,8 +22,10 @@ _JITTER = 0.1  # of a restart; trebled with each of those powers, to reach other
 
 
 def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
-    seeking = phase.seeking & (cones.total(outside) > 0)
-    held = seeking & (phase.restarts % 2 == 0) & problem.G_is_curved
+    restoring = phase.restoring
+    seeking = phase.seeking & ((cones.total(outside) > 0) | restoring)
+    curved = problem.G_is_curved | (restoring & (problem.h_degree > 1))
+    held = seeking & (phase.restarts % 2 == 0) & curved
 
     def relaxation(unit: Array, lowest: Array, outside: Array) -> Array:
         return jnp.where(outside, _ROOM * jnp.maximum(-lowest, 0.1 * unit) - lowest, 0)
@@ -31,12 +33,15 @@ def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Bloc
     def margin(shape: tuple[int, int], lowest: Array, outside: Array) -> Array:
         return jnp.where(held & ~outside & (shape[1] > 1), _MARGIN * lowest, 0)
 
+    def for_each_row(values: Blocks) -> Blocks:
+        return each(lambda v, shape: jnp.broadcast_to(v[:, None], shape), values, problem.shapes)
+
     absent = problem.absent_bounds
     blocks = jnp.maximum(1, sum(count for count, _ in problem.shapes) - absent)
     return phase._replace(
         seeking=seeking,
-        relaxation=each(relaxation, phase.units.G, lowest, outside),
-        margin=each(margin, problem.shapes, lowest, outside),
+        relaxation=for_each_row(each(relaxation, phase.units.G, lowest, outside)),
+        margin=for_each_row(each(margin, problem.shapes, lowest, outside)),
         mu=phase.units.f / blocks * jnp.clip((problem.m - absent) / blocks, 1, _MU),
     )
 

@@ -1,22 +1,21 @@
-"""Nonlinear problems: a line-search method on the damped barrier, after a feasibility phase."""
+"""One step on the damped barrier problem."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
-from mtnsdp_jax.methods.adaptive import phases, schedule
-from mtnsdp_jax.methods.adaptive.arc import Line, search
-from mtnsdp_jax.methods.adaptive.barrier import Barrier, Merit
-from mtnsdp_jax.methods.adaptive.factorise import factorise
-from mtnsdp_jax.methods.adaptive.memory import Memory, Outcome, variable_sizes
 from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, Target
-from mtnsdp_jax.methods.adaptive.regime import Regime
-from mtnsdp_jax.methods.adaptive.residuals import LOOSEST
-from mtnsdp_jax.methods.adaptive.verdict import UNBOUNDED
+from mtnsdp_jax.methods.adaptive.nonlinear import multipliers, phases, saddle, schedule
+from mtnsdp_jax.methods.adaptive.nonlinear.barrier import Barrier, Merit
+from mtnsdp_jax.methods.adaptive.nonlinear.factorise import factorise
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Outcome
+from mtnsdp_jax.methods.adaptive.nonlinear.restoration import Restoration
+from mtnsdp_jax.methods.adaptive.nonlinear.search import Line, search
+from mtnsdp_jax.methods.adaptive.residuals import LOOSEST, variable_sizes
+from mtnsdp_jax.methods.adaptive.stopping import misses_only_stationarity
 from mtnsdp_jax.methods.base import NEAR, Grade, Iterate, choose
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton import cones, terms
@@ -27,8 +26,10 @@ from mtnsdp_jax.status import Status
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
-_SADDLE = 1e-6  # negative curvature beyond this, against the gap's scale, is not rounding
-_WORTH = 0.1  # the share of a step's descent that a correction must keep, or a way round it add
+_HESSIAN_SCALE = 1e-2  # the share of its largest row by which curvature is judged, at least
+_DAMPED = 0.1  # the share of the dual residual below which the rest is the damping's
+_UNCENTRED_PATIENCE = 3  # steps without progress, after which x is as good as it will get
+_WORTH = 0.1  # the share of a step's descent that a correction must keep
 
 
 class Model(NamedTuple):
@@ -43,9 +44,10 @@ class Model(NamedTuple):
     damping: Array  # the gradient of the barrier's second term in x,
     damping_t: Array  # and along what is left of the relaxation
     curvature: Array  # |H| for variables of their own sizes
+    restoration: Restoration
 
 
-def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Iterate, Values]:
+def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Iterate, Values]:
     """One factorisation, the paper's two solves, and a search along the arc."""
     memory: Memory = iterate.memory
     model = _linearise(problem, iterate)
@@ -58,16 +60,27 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     line = _centering(
         iterate, model, r_d, target, removed, tangent, correctors, problem.G_is_curved
     )
-    line, saddle = _round_saddle(iterate, model, line)
+    # A regularised step may be at a saddle, and a last one may need only its multipliers corrected.
+    no, uncorrected = jnp.array(False), multipliers.Correction(iterate.point, jnp.array(False))
+    direction, at_saddle, last = lax.switch(
+        jnp.select([_has_found_x(iterate, local, r_d), regularisation > 0], [2, 1], 0),
+        [
+            lambda: (line.direction, no, uncorrected),
+            lambda: (*_round_saddle(iterate, model, line), uncorrected),
+            lambda: (line.direction, no, multipliers.corrected(iterate, local, memory.measures)),
+        ],
+    )
+    line = line._replace(direction=direction)
     found, dY, dz = search(problem, iterate, local, line, poor)
 
-    (x, Y, z, _), old = iterate.point, memory.outcome
+    (x, Y, _, _), old = iterate.point, memory.outcome
     usable, t = cones.all_finite((dY, dz)), memory.t + found.length * line.dt
     Y = each(jnp.add, Y, local.system.out_of_frame(dY))
-    moved = Point(found.x, Y, z + dz, memory.phase.shift(t)), t, target.mu, found.values
+    moved = Point(found.x, Y, local.z + dz, memory.phase.shift(t)), t, target.mu, found.values
     stayed = iterate.point, memory.t, iterate.mu, memory.measures.values
     point, t, mu, values = choose(usable, moved, stayed)
-    gain = jnp.where(memory.t > 0, 0, found.gain)
+    point, t, mu, values = choose(last.succeeds, (last.point, *stayed[1:]), (point, t, mu, values))
+    gain = jnp.where((memory.t > 0) & ~memory.phase.seeking, 0, found.gain)
     outcome = Outcome(
         length=jnp.where(usable, found.length, jnp.nan),
         reach=line.direction.length,
@@ -76,7 +89,8 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
         last_regularisation=jnp.where(regularisation > 0, regularisation, old.last_regularisation),
         decrement=-line.slope,
         gain=gain,
-        saddle=saddle,
+        saddle=at_saddle,
+        corrected=last.succeeds,
         curvature=model.curvature,
         h_rounding=abs(local.system.Jh) @ jnp.abs(x),
     )
@@ -85,7 +99,22 @@ def step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tuple[Itera
     if not problem.G_is_curved:
         memory = memory._replace(phase=phases.outgrown(memory.phase, values.G, mu > iterate.mu))
     iterate = iterate._replace(point=point, mu=mu, move=move, memory=memory)
+    iterate = iterate._replace(newton_solves=iterate.newton_solves + 1)
     return iterate.ended(model.outdone, Status.STALLED), values
+
+
+def _has_found_x(iterate: Iterate, local: Local, damped: Array) -> Array:
+    """x is found once steps stop lowering the dual residual, or the damping is most of that.
+
+    `damped` is the residual of the barrier problem.
+    """
+    memory: Memory = iterate.memory
+    scale = memory.measures.r_d_scale
+    solved = cones.magnitude(damped / scale) < _DAMPED * cones.magnitude(local.r_d / scale)
+    patience = jnp.where(schedule.is_centred(memory.outcome, iterate.mu), 0, _UNCENTRED_PATIENCE)
+    found = solved | memory.outcome.corrected | (memory.progress.idle > patience)
+    found &= ~memory.phase.seeking & ~memory.outcome.saddle
+    return found & misses_only_stationarity(iterate.report, iterate.tol)
 
 
 def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
@@ -97,12 +126,15 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
     # A restart has scaled a Lyapunov matrix up on purpose, and the damping must not undo that.
     again = jnp.where((phase.restarts > 0) & (cones.largest(phase.margin) > 0), 100, 0)
     room = each(lambda w, margin: w + again * (w + margin), left, phase.margin)
-    barrier = Barrier(each(lambda r, room: r + room[:, None], _reference(problem, iterate), room))
+    barrier = Barrier(each(jnp.add, _reference(problem, iterate), room))
     D = barrier.damping(point.slack(values.G))
 
     scalings = each(Scaling.definite, problem.scalings(point, values.G))
     Y = each(lambda Y, D: Y - mu * D, point.Y, D)  # the damping has its own share in H
-    system = problem.newton_system(point._replace(Y=Y), scalings, weight)
+    price = schedule.price_of_shift(phase, point.Y) + phase.mu  # G may have no rows
+    restoration = Restoration.at(values.h, phase.units.h, price, phase.restoring)
+    z = restoration.multipliers(values.h, point.z)
+    system = problem.newton_system(point._replace(Y=Y, z=z), scalings, weight)
 
     magnitudes: Any = abs(system.H)
     curvature, own = magnitudes @ sizes, terms.diagonal([system.H], problem.n)
@@ -116,11 +148,13 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> Model:
     ending &= iterate.best.grade <= Grade.NEAR
     brake = jnp.where(ending, jnp.sqrt(iterate.tol) * memory.measures.gap_scale, 0) / sizes**2
     brake = jnp.where(own > 0, jnp.minimum(brake, 1e-3 * own), brake)  # a curved one is on no ray
-    factored = factorise(problem, iterate, system, metric, _weights(outcome, phase.seeking), brake)
-    local = Local.at(iterate, system, factored.factor, weight)
-    damping_t = cones.total(each(lambda D, w: w[:, None] * cones.diagonal(D), D, left))
+    weights = _weights(outcome, phase.seeking)
+    factored = factorise(problem, iterate, system, metric, weights, brake, restoration)
+    local = Local.at(system, factored.factor, memory.measures, point.z, left, weight)
+    local = restoration.applied_to(local)
+    damping_t = cones.total(each(lambda D, w: w * cones.diagonal(D), D, left))
     damping = problem.adjoint(point.x, D)
-    return Model(local, *factored[1:], barrier, weight, damping, damping_t, curvature)
+    return Model(local, *factored[1:], barrier, weight, damping, damping_t, curvature, restoration)
 
 
 def _weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
@@ -170,10 +204,12 @@ def _centering(
     memory: Memory = iterate.memory
     local, phase, mu, h_units = model.local, memory.phase, target.mu, memory.phase.units.h
     Jh, Y, dt = local.system.Jh, local.system.Y, -removed * memory.t
-    normal = local.h / h_units**2 / cones.divisor(jnp.linalg.norm(local.h / h_units))
+    h, restoration = memory.measures.values.h, model.restoration
+    normal = h / h_units**2 / cones.divisor(jnp.linalg.norm(h / h_units))
 
     def slope(delta: Delta, merit: Merit) -> Array:
-        gradient = local.gradient + mu * model.damping + (merit.z + merit.h_price * normal) @ Jh
+        prices = merit.z + merit.h_price * normal + restoration.gradient(h)
+        gradient = local.gradient + mu * model.damping + prices @ Jh
         barrier = cones.trace(delta.G) + removed * model.damping_t
         return gradient @ delta.x - mu * barrier + merit.t_price * dt
 
@@ -181,11 +217,16 @@ def _centering(
         """Prices as large as the multipliers, or larger if the step would not otherwise descend."""
         owed = 2 * jnp.maximum(0, cones.inner(local.relaxation, each(jnp.add, Y, delta.Y)))
         owed = jnp.where(phase.seeking, schedule.price_of_shift(phase, Y), owed)
-        t_price, z = owed / cones.divisor(memory.t), local.z + delta.z
-        merit = Merit(model.weight, mu, model.barrier, z, h_units, jnp.zeros(()), t_price)
+        t_price, z = (
+            owed / cones.divisor(memory.t),
+            jnp.where(restoration.active, 0, local.z + delta.z),
+        )
+        merit = Merit(
+            model.weight, mu, model.barrier, z, h_units, jnp.zeros(()), t_price, restoration
+        )
         rise, dh = slope(delta, merit), normal @ Jh @ delta.x
         h_price = jnp.maximum(jnp.linalg.norm(delta.z * h_units), -2 * rise / dh)
-        h_price = jnp.where(dh < 0, h_price, 0)
+        h_price = jnp.where((dh < 0) & ~restoration.active, h_price, 0)
         t_price += jnp.where(dt < 0, -2 * jnp.maximum(rise + h_price * dh, 0) / dt, 0)
         return merit._replace(h_price=h_price, t_price=t_price)
 
@@ -208,7 +249,9 @@ def _centering(
 
     def wanted(number: Array, best: Direction) -> Array:
         dear = local.factor.iterates and not curved  # most of such a step is its solves
-        return (number <= last) & ~(dear & newton.is_enough(number, best, target, phase.warm))
+        return (number <= last) & ~(
+            dear & newton.is_enough(number, best.length, target, phase.warm)
+        )
 
     corrections = newton.Corrections(0, wanted, mehrotra, weight)
     trusted = tangent._replace(primal=jnp.ones(()), dual=jnp.ones(()))
@@ -216,7 +259,11 @@ def _centering(
     D = each(lambda D: -removed * D, local.relaxation)
     right = local.system.centering_target(mu), r_d, local.h, D
     zero = jnp.zeros(())
-    blank = Merit(model.weight, mu, model.barrier, local.z, h_units, zero, zero), zero, zero
+    blank = (
+        Merit(model.weight, mu, model.barrier, local.z, h_units, zero, zero, restoration),
+        zero,
+        zero,
+    )
     direction, (merit, _, descent) = newton.centering(
         local, right, tangent, corrections, assess, blank
     )
@@ -225,43 +272,17 @@ def _centering(
     return Line(direction, dt, share, merit, descent)
 
 
-def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Line, Array]:
-    """Whether the curvature is negative; and if the step gains little, one that follows it too."""
+def _round_saddle(iterate: Iterate, model: Model, line: Line) -> tuple[Direction, Array]:
+    """The step, turned towards any negative curvature; and whether there is any."""
     memory: Memory = iterate.memory
-    metric, weight, system = model.metric, model.regularisation, model.local.system
-    sizes = variable_sizes(iterate.point.x)
-
-    def iteration(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Inverse iteration with the regularised matrix."""
-        image, _ = model.local.factor.rough.solve(metric * carry[0], jnp.zeros_like(model.local.h))
-        length = jnp.sqrt(image @ (metric * image))
-        return image / length, image @ (metric * carry[0]) / length**2 - weight
-
-    def follow() -> tuple[Direction, Array]:
-        lowest, bend = lax.fori_loop(0, 6, iteration, (cones.noise(metric.size), jnp.zeros(())))
-        norm = jnp.linalg.norm(lowest / sizes)
-        lowest, bend = lowest / norm, bend / norm**2
-        scale = jnp.where(memory.phase.seeking, iterate.mu, memory.measures.gap_scale)
-        saddle = bend < -_SADDLE * jnp.maximum(scale, 1e-2 * jnp.max(model.curvature * sizes))
-        escape = model.local.blank().delta._replace(x=lowest, G=system.apply(lowest))
-        size = jnp.sqrt(cones.inner(escape.G, escape.G))  # bounds the eigenvalues of the change
-        length = jnp.minimum(1, 0.5 / size)
-        length = jnp.where(saddle & (jnp.abs(line.slope) < -_WORTH * bend * length**2), length, 0)
-        gradient = model.local.gradient + line.merit.mu * model.damping + line.merit.z @ system.Jh
-        sign = jnp.where(gradient @ lowest > line.merit.mu * cones.trace(escape.G), -1, 1)
-        delta, primal, dual = line.direction
-        delta = jax.tree.map(lambda a, b: a + sign * length * b, delta, escape)
-        return Direction(delta, 1 / (1 / primal + length * size), dual), saddle
-
-    direction, saddle = lax.cond(weight > 0, follow, lambda: (line.direction, jnp.array(False)))
-    return line._replace(direction=direction), saddle
-
-
-NONLINEAR = Regime(
-    open=phases.open_phase,
-    step=step,
-    inflates=True,
-    wants_restart=phases.wants_restart,
-    restart_point=phases.restart_point,
-    ray=UNBOUNDED,
-)
+    local, merit, sizes = model.local, line.merit, variable_sizes(iterate.point.x)
+    lowest, curvature = saddle.lowest_curvature(local, model.metric, model.regularisation, sizes)
+    scale = jnp.where(memory.phase.seeking, iterate.mu, memory.measures.gap_scale)
+    scale = jnp.maximum(scale, _HESSIAN_SCALE * jnp.max(model.curvature * sizes))
+    negative = saddle.is_negative(curvature, scale)
+    z = merit.z + model.restoration.gradient(memory.measures.values.h)
+    gradient = local.gradient + merit.mu * model.damping + z @ local.system.Jh
+    curvature = jnp.where(negative, curvature, 0)
+    return saddle.with_escape(
+        local, line.direction, line.slope, lowest, curvature, gradient, merit.mu
+    ), negative

@@ -1,0 +1,58 @@
+"""Equalities that vanish for every x but for rounding, as the diagonal of M − Mᵀ does.
+
+The gradient of such a row is noise, and a Newton step would take it for a constraint. Its size
+cannot tell it from a true constraint in small units. But a true slope scales with its direction,
+and rounding does not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.model.bounds import Box
+from mtnsdp_jax.newton import cones
+
+_PROBES = 8  # any one of them may happen to show no rounding
+_STRETCH = 1.37  # of a direction: no power of two, so that every product rounds differently
+_DISTANCE = 0.1  # of the probes from the given point, which may be special, over its size
+_MARGIN = 1e3  # a slope, or a value, below so many times the rounding is rounding too
+_NEGLIGIBLE = 1e-12  # a constant that is left of constants of ordinary size
+_MOST_DEGREE = 4  # at which rounding is taken to grow with x
+
+
+class VanishingRows(NamedTuple):
+    rows: Array  # which they are
+    flat: Array  # nonlinear rows that showed no slope at all, but may have one elsewhere
+    rounding: Array  # of each, for an x of the size below
+    size: Array
+
+    @classmethod
+    def find(
+        cls, h: Callable[[Array], Array], degree: float, near: Array, box: Box
+    ) -> "VanishingRows":
+        sizes, stretches = jnp.maximum(jnp.abs(near), 1), jnp.array([1, _STRETCH])
+
+        def probe(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction = sizes * cones.noise(near.size, number)
+            x = box.push_inside(near + _DISTANCE * direction, _DISTANCE)
+            plain, stretched = jax.vmap(lambda s: jax.jvp(h, (x,), (s * direction,))[1] / s)(
+                stretches
+            )
+            slope, rounding = found
+            slope = jnp.maximum(slope, jnp.abs(plain))
+            return slope, jnp.maximum(rounding, jnp.abs(plain - stretched))
+
+        none = jnp.zeros(jax.eval_shape(h, near).shape)
+        slope, rounding = lax.fori_loop(0, _PROBES, probe, (none, none))
+        rows = slope <= _MARGIN * rounding
+        return cls(rows, rows & (rounding == 0) & (degree > 1), rounding, jnp.max(sizes))
+
+    def cleaned(self, h: Array, x: Array, degree: float) -> Array:
+        """Those rows have no gradient, and no value unless it is more than rounding."""
+        growth = jnp.maximum(cones.magnitude(x) / self.size, 1) ** min(degree, _MOST_DEGREE)
+        negligible = jnp.abs(h) <= jnp.maximum(_NEGLIGIBLE, _MARGIN * self.rounding * growth)
+        h = jnp.where(self.rows & ~self.flat, lax.stop_gradient(h), h)
+        return jnp.where(self.rows & negligible, 0, h)

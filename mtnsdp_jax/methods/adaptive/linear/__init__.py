@@ -1,0 +1,1 @@
+"""Linear problems: predictor-corrector steps on the homogeneous self-dual embedding."""

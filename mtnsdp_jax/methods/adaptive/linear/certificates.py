@@ -1,0 +1,63 @@
+"""How nearly a point of the embedding proves that a linear problem has no solution.
+
+Each error is the residual of a certificate over its value, in the problem's units. An error e shows
+that no feasible point, or no multiplier, is smaller than 1 / e of those units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.methods.adaptive.linear.start import origin_of
+from mtnsdp_jax.methods.adaptive.linear.units import Units
+from mtnsdp_jax.methods.adaptive.residuals import Measures
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton.system import Point
+
+_SIGNIFICANT = 1e-12  # a value below this share of its terms may be their rounding
+
+
+class Evidence(NamedTuple):
+    value: Array  # dividing by it normalises the certificate
+    error: Array  # infinite unless the value is positive
+
+    @classmethod
+    def of(cls, value: Array, terms: Array, residual: Array) -> "Evidence":
+        return cls(value, jnp.where(value > _SIGNIFICANT * terms, residual / value, jnp.inf))
+
+
+def of_infeasibility(
+    problem: FlatProblem, point: Point, measures: Measures, units: Units
+) -> Evidence:
+    """Farkas's certificate: Y ⪰ 0 and z with ⟨G(x), Y⟩ − h(x)·z = −1 for every x."""
+    assert problem.hoisted.constants is not None
+    _, G, h = problem.hoisted.constants
+    G = problem.without_absent_bounds(G)
+    value = point.z @ h - cones.inner(G, point.Y)
+    terms = jnp.abs(point.z) @ jnp.abs(h) + cones.inner(each(jnp.abs, G), each(jnp.abs, point.Y))
+    sizes = units.x + jnp.abs(origin_of(problem))
+    return Evidence.of(value, terms, jnp.abs(measures.constraint_gradient) @ sizes)
+
+
+def of_unboundedness(
+    problem: FlatProblem, point: Point, measures: Measures, units: Units
+) -> Evidence:
+    """An improving ray: x itself, if JG x ⪰ 0, Jh x = 0 and ∇f·x < 0."""
+    assert problem.hoisted.constants is not None
+    constants, values, x = problem.hoisted.constants, measures.values, point.x
+
+    def violation(G: Array, constant: Array, shift: Array, rows: Array) -> Array:
+        if G.shape[-1] == 1:
+            return (constant - G)[:, 0] / rows
+        # JG x is the slack less these two, so their norm bounds its violation.
+        rest = cones.in_units(cones.add_diagonal(constant, shift), rows)
+        return jnp.sum(jnp.abs(rest), axis=2)
+
+    violations = each(violation, values.G, constants.G, point.shift, units.G)
+    residual = cones.largest((*violations, jnp.abs(values.h - constants.h) / units.h))
+    terms = jnp.abs(measures.gradient) @ jnp.abs(x)
+    # Unless x is far out, it may be a feasible ray but for the rounding of the constants.
+    return Evidence.of(-measures.gradient @ x, terms, units.f * jnp.maximum(residual, 1))

@@ -1,0 +1,71 @@
+"""What the method for linear problems carries from one step to the next."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.methods.adaptive.linear.units import Units
+from mtnsdp_jax.methods.adaptive.residuals import Measures
+
+
+class Goal(IntEnum):
+    """What a run looks for. The later ones follow a ray, and make it a proof."""
+
+    OPTIMUM = 0
+    FEASIBLE_POINT = 1
+    FAR_POINT = 2  # along the ray from there, to return
+
+
+class Outcome(NamedTuple):
+    """How the last step went."""
+
+    length: Array  # NaN if the step was not finite
+    regularisation: Array
+    tau: Array  # at its end, before the point was divided by it
+    dual_only: Array  # whether it moved the multipliers alone
+
+    @classmethod
+    def none(cls) -> "Outcome":
+        return cls(jnp.ones(()), jnp.zeros(()), jnp.ones(()), jnp.array(False))
+
+
+class Errors(NamedTuple):
+    """How far a point is from each of the ends that a run can have."""
+
+    kkt: Array
+    stationarity: Array
+    feasibility: Array
+    farkas: Array
+    ray: Array
+
+
+class Progress(NamedTuple):
+    """The record by which a stall is recognised."""
+
+    idle: Array  # steps since any of the errors fell
+    errors: Errors  # the least so far
+    polished: Array  # steps since a point first met the tolerance
+
+    @classmethod
+    def none(cls) -> "Progress":
+        worst = jnp.array(jnp.inf, float)
+        return cls(jnp.int32(0), Errors(*[worst] * len(Errors._fields)), jnp.int32(0))
+
+
+class Memory(NamedTuple):
+    x0: Array
+    units: Units
+    kappa: Array
+    warm: Array
+    goal: Array
+    restart: Array  # whether the next step is a cold start
+    outcome: Outcome
+    measures: Measures
+    progress: Progress
+
+    @property
+    def seeking(self) -> Array:
+        """Whether a ray is known, so that f is off."""
+        return self.goal != Goal.OPTIMUM

@@ -1,0 +1,126 @@
+"""The start, the step and the verdict of a linear problem, put together."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.methods.adaptive import warm
+from mtnsdp_jax.methods.adaptive.linear.memory import Goal, Memory, Outcome, Progress
+from mtnsdp_jax.methods.adaptive.linear.start import central_point, origin_of, useful_part
+from mtnsdp_jax.methods.adaptive.linear.step import newton_step
+from mtnsdp_jax.methods.adaptive.linear.units import Units, equilibrate
+from mtnsdp_jax.methods.adaptive.linear.verdict import judge
+from mtnsdp_jax.methods.adaptive.residuals import Measures, Scales, measure
+from mtnsdp_jax.methods.base import Guess, Iterate, Move, Report
+from mtnsdp_jax.model.functions import Values
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.system import Point
+
+_ALONG_RAY = 1e4  # units by which f falls on the way to the point that an unbounded run returns
+
+
+class SelfDual(NamedTuple):
+    """The default method on a linear problem, with the options of `Adaptive`."""
+
+    correctors: int
+    restarts: int
+
+    def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate:
+        iterate = self.before_start(problem, guess.x, tol)
+        if guess.Y is None:
+            iterate, values = _cold_start(problem, iterate)
+        else:
+            iterate, values = _warm_start(problem, iterate, guess.Y, guess.z)
+        iterate = _measured(problem, iterate, values)
+        return Iterate.first(iterate.point, iterate.mu, tol, iterate.report, iterate.memory)
+
+    def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate:
+        G, h, units = problem.zeros(), jnp.zeros(problem.p), Units.ones(problem)
+        memory = Memory(
+            x0=x,
+            units=units,
+            kappa=jnp.ones(()),
+            warm=jnp.array(False),
+            goal=jnp.int32(Goal.OPTIMUM),
+            restart=jnp.array(True),
+            outcome=Outcome.none(),
+            measures=Measures.none(x, G, h),
+            progress=Progress.none(),
+        )
+        unknown = jnp.array(jnp.inf, float)
+        report = Report(problem.f(x), unknown, unknown, unknown, unknown)
+        return Iterate.first(Point(x, G, h, units.G), 0.0, tol, report, memory)
+
+    def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
+        iterate, values = lax.cond(
+            iterate.memory.restart,
+            lambda: _cold_start(problem, iterate),
+            lambda: newton_step(problem, iterate, self.correctors),
+        )
+        return judge(problem, _measured(problem, iterate, values), self.restarts)
+
+    def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
+        """New data that put the slack outside its cone call for a new start."""
+        memory: Memory = iterate.memory
+        values = problem.values(iterate.point.x)
+        outside = ~cones.is_interior(iterate.point.slack(values.G))
+        memory = memory._replace(restart=memory.restart | outside)
+        return _measured(problem, iterate._replace(memory=memory), values)
+
+    def resume(self, problem: FlatProblem, iterate: Iterate, length: Array) -> Iterate:
+        """Go on after one of the paper's steps, which know nothing of κ."""
+        memory = iterate.memory._replace(kappa=iterate.mu, outcome=Outcome.none())
+        return _measured(problem, iterate._replace(memory=memory), problem.values(iterate.point.x))
+
+
+def _cold_start(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
+    memory: Memory = iterate.memory
+    units, constrained = equilibrate(problem, origin_of(problem))
+    x = useful_part(problem, memory.x0, units, constrained)
+    far = iterate.best.point.x + _ALONG_RAY * units.f * iterate.ray
+    x = jnp.where(memory.goal == Goal.FAR_POINT, far, x)
+    return _begun(problem, iterate, *central_point(problem, x, units), units, warm=False)
+
+
+def _warm_start(
+    problem: FlatProblem, iterate: Iterate, Y: cones.Blocks, z: Array | None
+) -> tuple[Iterate, Values]:
+    units, _ = equilibrate(problem, origin_of(problem))
+    x = problem.box.push_inside(iterate.point.x, warm.BOUND_MARGIN)
+    z = iterate.point.z if z is None else z
+    point, mu = warm.warm_point(problem, x, Y, z, iterate.tol * units.f)
+    return _begun(problem, iterate, point, mu, units, warm=True)
+
+
+def _begun(
+    problem: FlatProblem, iterate: Iterate, point: Point, mu: Array, units: Units, warm: bool
+) -> tuple[Iterate, Values]:
+    memory = iterate.memory._replace(
+        units=units,
+        kappa=mu,
+        warm=jnp.array(warm),
+        restart=jnp.array(False),
+        outcome=Outcome.none(),
+        progress=Progress.none(),
+    )
+    zero = jnp.zeros(())
+    iterate = iterate._replace(point=point, mu=mu, move=Move(zero, zero, zero, point.x))
+    return iterate._replace(memory=memory), problem.values(point.x)
+
+
+def _measured(problem: FlatProblem, iterate: Iterate, values: Values) -> Iterate:
+    memory: Memory = iterate.memory
+    x, units = iterate.point.x, memory.units
+    scales = Scales(
+        f=units.f,
+        G=units.G,
+        h=units.h,
+        x=jnp.maximum(jnp.abs(x), jnp.minimum(units.x, 1)),
+        weights=jnp.ones_like(x),
+        curvature=jnp.zeros_like(x),
+        h_terms=abs(problem.Jh(x)) @ jnp.abs(x),
+    )
+    report, measures = measure(problem, iterate.point, values, scales, iterate.tol)
+    return iterate._replace(report=report, memory=memory._replace(measures=measures))

@@ -1,0 +1,73 @@
+"""The decision to stop, to start again, or to go on."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.flat.problem import FlatProblem
+from mtnsdp_jax.methods.adaptive import stopping
+from mtnsdp_jax.methods.adaptive.linear import certificates
+from mtnsdp_jax.methods.adaptive.linear.certificates import Evidence
+from mtnsdp_jax.methods.adaptive.linear.memory import Errors, Goal, Memory, Progress
+from mtnsdp_jax.methods.base import NEAR, Grade, Iterate, choose
+from mtnsdp_jax.status import Cause, Status
+
+_PROOF = 1e-12  # the error of a certificate that ends a run
+# Rounding may hold the error above that. Up to here it still counts, once no error has fallen for
+# so many steps. On the way to a large solution, the residuals would have.
+_ROUNDED_PROOF, _PROOF_PATIENCE = 1e-8, 5
+_FARTHEST = 1e13  # units of x, beyond which rounding swallows the constants and no step can help
+
+
+def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
+    """Record the point, then end the run, call for a cold start, or let it go on."""
+    memory: Memory = iterate.memory
+    report, measures = iterate.report, memory.measures
+    iterate = iterate.recorded(~memory.seeking, measures.off_centre)
+    farkas = certificates.of_infeasibility(problem, iterate.point, measures, memory.units)
+    ray = certificates.of_unboundedness(problem, iterate.point, measures, memory.units)
+    errors = Errors(report.kkt, report.stationarity, report.feasibility, farkas.error, ray.error)
+    progress = _progress(memory.progress, errors, iterate)
+    centred = ~memory.seeking & stopping.is_centred(report, measures, iterate.tol)
+    iterate = iterate.ended(centred | stopping.is_polished(progress.polished), Status.SOLVED)
+
+    broken = ~jnp.isfinite(report.kkt + memory.outcome.length)
+    far = jnp.any(jnp.abs(iterate.point.x) > _FARTHEST * memory.units.x)
+
+    def proves(evidence: Evidence) -> Array:
+        settled = broken | far | (progress.idle >= _PROOF_PATIENCE)
+        return iterate.running & (evidence.error < jnp.where(settled, _ROUNDED_PROOF, _PROOF))
+
+    feasible = iterate.best.grade <= Grade.FEASIBLE
+    infeasible = proves(farkas) & ~feasible
+    Y, z = jax.tree.map(lambda part: part / farkas.value, (iterate.point.Y, iterate.point.z))
+    point = choose(infeasible, iterate.best.point._replace(Y=Y, z=z), iterate.best.point)
+    iterate = iterate._replace(best=iterate.best._replace(point=point))
+    iterate = iterate.ended(infeasible, Status.INFEASIBLE, Cause.FARKAS)
+
+    # A ray makes the problem unbounded only if there is a feasible point to follow it from.
+    iterate = iterate.ended(memory.goal == Goal.FAR_POINT, Status.UNBOUNDED, Cause.RAY)
+    found = proves(ray) & ~memory.seeking & (report.stationarity > NEAR)
+    direction = jnp.where(problem.box.fixed, 0, iterate.point.x) / ray.value
+    iterate = iterate._replace(ray=jnp.where(found, direction, iterate.ray))
+    goal = jnp.where(feasible, Goal.FAR_POINT, Goal.FEASIBLE_POINT)
+    goal = jnp.where(found | memory.seeking, goal, Goal.OPTIMUM).astype(memory.goal.dtype)
+
+    near = iterate.best.grade <= Grade.NEAR
+    stalled = broken | stopping.is_idle(progress.idle, near)
+    restart = (goal != memory.goal) | (stalled & memory.warm & ~near & (restarts > 0))
+    iterate = iterate.ended(stalled & ~restart, Status.STALLED, Cause.UNDECIDED)
+    return iterate._replace(memory=memory._replace(goal=goal, restart=restart, progress=progress))
+
+
+def _progress(old: Progress, errors: Errors, iterate: Iterate) -> Progress:
+    # A residual within the tolerance gains nothing by falling, nor does a remote certificate.
+    residuals = (error > iterate.tol for error in (errors.stationarity, errors.feasibility))
+    counts = True, *residuals, errors.farkas < 1, errors.ray < 1
+    pairs = zip(counts, errors, old.errors, strict=True)
+    fallen = [counts & (error < stopping.PROGRESS * least) for counts, error, least in pairs]
+    return Progress(
+        idle=jnp.where(jnp.stack(fallen).any(), 0, old.idle + 1),
+        errors=Errors(*map(jnp.where, fallen, errors, old.errors)),
+        polished=old.polished + (iterate.best.grade == Grade.CONVERGED),
+    )

@@ -1,0 +1,49 @@
+"""The equalities in a feasibility phase, as a least-squares problem.
+
+Newton's step for h = 0 can run into the cone's boundary and stay there, as Wächter and Biegler
+showed. So after a restart the feasibility phase minimises price·log‖h‖ beside the barrier, as it
+does with log t. Each step replaces the logarithm by the quadratic ½·weight·‖h‖² above it, whose
+Newton equations are the usual ones with z = weight·h and equalities softened by 1 / weight.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mtnsdp_jax.methods.adaptive.newton_steps import Local
+from mtnsdp_jax.newton import cones
+
+RESTORED = 1e-2  # the violation from which Newton's steps take over
+_PRICE = (
+    3.0  # over that of the shift: h has to outweigh a barrier that its violation does not enter
+)
+
+
+class Restoration(NamedTuple):
+    weight: Array  # of h in its units; zero outside such a phase
+    units: Array
+
+    @classmethod
+    def at(cls, h: Array, units: Array, price_of_shift: Array, active: Array) -> "Restoration":
+        weight = _PRICE * price_of_shift / cones.divisor(jnp.sum((h / units) ** 2))
+        return cls(jnp.where(active, weight, 0), units)
+
+    @property
+    def active(self) -> Array:
+        return self.weight > 0
+
+    def value(self, h: Array) -> Array:
+        return self.weight / 2 * jnp.sum((h / self.units) ** 2)
+
+    def gradient(self, h: Array) -> Array:
+        return self.weight * h / self.units**2
+
+    def multipliers(self, h: Array, z: Array) -> Array:
+        return jnp.where(self.active, self.gradient(h), z)
+
+    def applied_to(self, local: Local) -> Local:
+        """With its multipliers, and with no residual of h left for the step to remove."""
+        z = self.multipliers(local.h, local.z)
+        r_d = local.r_d + (z - local.z) @ local.system.Jh
+        return local._replace(z=z, r_d=r_d, h=jnp.where(self.active, 0, local.h))
