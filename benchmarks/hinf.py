@@ -67,7 +67,7 @@ def runs(plant, K0, forms, solvers):
                 true_norm(plant, solution.x["K"]),
                 int(solution.steps),
                 seconds,
-                nsdp.Status(int(solution.status)).name,
+                nsdp.Status(int(solution.status)).name + " adrift" * bool(solution.growing.any()),
                 is_falsely_solved(solution, problem),
             )
             yield ("mtnsdp-jax", form, start), result
