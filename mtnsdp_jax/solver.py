@@ -1,8 +1,9 @@
 """A solver that is set up once and then run, or stepped, many times."""
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from mtnsdp_jax.flat.plan import Plan
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
-from mtnsdp_jax.model.objects import constants_in, show_constants
+from mtnsdp_jax.model.objects import constants_in, own_copy, settings_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.newton.directions import read_direction
 from mtnsdp_jax.newton.solvers.matrix_free import MatrixFreeSolver
@@ -29,6 +30,8 @@ from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Cause, Status
 from mtnsdp_jax.structure.concrete import is_discrete
 from mtnsdp_jax.structure.planner import make_plan
+
+_MOST_NAMES = 6  # of leaves, in one message
 
 
 class Solver:
@@ -96,6 +99,7 @@ class Solver:
     def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
         """The state before the first step."""
         model, data, start = self._read(x0, args, warm_start)
+        data, start = own_copy((data, start))  # a state outlives this call
         run = compiled(model, self._settings).init(data, start, self._limits)
         if not _is_traced(run):
             driver.check_start(model, data, run)
@@ -156,7 +160,8 @@ class Solver:
         variables, x = read_variables(x0)
         tree, leaves = read_args(self._args if args is None else args)
         bounds = read_bounds(self._bounds, variables)
-        model, captured = self._trace(variables, tree, leaves)
+        with _naming_settings(x0, self._args if args is None else args):
+            model, captured = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
         start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
         return model, _planned(model, Data(leaves, captured, *bounds), self._settings), start
@@ -167,6 +172,22 @@ class Solver:
         if not _holds_tracers(traced[1]):
             self._models[key] = traced
         return traced
+
+
+@contextlib.contextmanager
+def _naming_settings(x0: Any, args: Any) -> Iterator[None]:
+    """If a function needs a concrete value, a module's own settings are the likely cause."""
+    try:
+        yield
+    except TypeError as error:
+        names = settings_in(x0, "x0") + settings_in(args, "args")
+        if not names or not isinstance(error.__cause__, jax.errors.JAXTypeError):
+            raise
+        raise TypeError(
+            f"{error} Note that {', '.join(names[:_MOST_NAMES])} became arrays, as every number in "
+            "x0 and args does. If they are a module's settings, pass only its arrays, from "
+            "eqx.partition(model, eqx.is_inexact_array), and call eqx.combine in the function."
+        ) from error
 
 
 @checks.solver_settings()
@@ -186,7 +207,7 @@ def _with_args(state: State, args: Any) -> State:
         raise ValueError(
             "args differ in shape, type or constants from those given to init. Pass the same."
         )
-    data = state._data._replace(args=leaves)
+    data = state._data._replace(args=own_copy(leaves))
     indices = [pair for pair in zip(leaves, old, strict=True) if is_discrete(pair[0].dtype)]
     if not indices or not data.plan.analysed:
         return replace(state, _data=data)

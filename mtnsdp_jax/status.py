@@ -38,6 +38,7 @@ class Cause(IntEnum):
     FARKAS = 13
     RAY = 14
     UNDECIDED = 15
+    COMPILING = 16
 
 
 _MESSAGES = {
@@ -119,6 +120,10 @@ _CAUSES = {
     Cause.UNDECIDED: (
         "Rounding stopped this linear problem short of a solution, and of a proof that there is "
         "none. Bound the variables, give the constraints a margin, or loosen tol."
+    ),
+    Cause.COMPILING: (
+        "Compiling took most of the time limit. A second call with the same shapes will not "
+        "compile, so call again, with warm_start=solution to keep any progress."
     ),
     Cause.NO_WAY_IN: (
         "No feasible point was found, nor a sign that there is none. Start nearer to one, check "

@@ -67,3 +67,37 @@ def test_models_share_an_entry_only_if_they_compute_the_same(tmp_path, monkeypat
     outside = jax.custom_jvp(lambda x: jax.pure_callback(np.sum, x[0], x))
     outside.defjvp(lambda primals, tangents: (outside(*primals), tangents[0].sum()))
     assert entry(outside) is None
+
+
+def scaling_its_slope(how, factor):
+    """The identity, with a rule that multiplies its derivative."""
+    if how == "custom_gradient":
+        return jax.custom_gradient(lambda x: (x, lambda g: factor * g))
+    identity = jax.custom_jvp(lambda x: x)
+    if how == "defjvps":
+        identity.defjvps(lambda t, *_: factor * t)
+    else:
+        identity.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+    return identity
+
+
+@pytest.mark.parametrize("on_args", [False, True])
+@pytest.mark.parametrize("how", ["defjvp", "defjvps", "custom_gradient"])
+def test_models_with_other_rules_are_other_models(tmp_path, monkeypatch, how, on_args):
+    monkeypatch.setattr(cache, "_folders", [tmp_path])
+
+    def model(factor):
+        g = scaling_its_slope(how, factor)
+        f = (lambda x, a: (x - g(a)) ** 2) if on_args else (lambda x, a: (g(x) - a) ** 2)
+        return nsdp.Solver(f)._read(0.0, 1.0, None)[0]
+
+    first, other = model(1.0), model(-3.0)
+    assert first == model(1.0) and first != other
+    assert cache.entry(first) is None or cache.entry(first) != cache.entry(other)
+
+
+def test_a_derivative_follows_the_present_rule_on_args():
+    for factor in 1.0, -3.0:
+        g = scaling_its_slope("defjvp", factor)
+        solver = nsdp.Solver(lambda x, a, g=g: (x - g(a)) ** 2)
+        assert jax.grad(lambda a, run=solver.run: run(0.0, a).x)(1.0) == pytest.approx(factor)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mtnsdp_jax as nsdp
 from mtnsdp_jax import linalg
@@ -77,6 +79,57 @@ def test_two_derivatives_at_every_gap(name, kind):
             second = (ahead - 2 * here + behind) / step**2
             expected = [float(v) for v in (here, (ahead - behind) / (2 * step), second, second)]
         np.testing.assert_allclose(derivatives(A), expected, rtol=1e-9, atol=1e-9)
+
+
+def kinked(w, knots, weights, numerics=jnp):
+    """Flat on the left, with a kink, a jump in curvature and a steep step."""
+    kink, bend, step = (w - knot for knot in knots)
+    pieces = (abs(kink) + kink) / 2, (abs(bend) + bend) ** 2 / 4, numerics.tanh(100 * step)
+    return sum(weight * piece for weight, piece in zip(weights, pieces, strict=True))
+
+
+@jax.jit
+def slope_and_bend(w, E, knots, weights):
+    along = lambda t: linalg.funm(jnp.diag(w) + t * E, lambda w: kinked(w, knots, weights))
+    return jax.jacfwd(along)(0.0), jax.jacfwd(jax.jacrev(along))(0.0)
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.sampled_from([0, 1e-15, 1e-11, 1e-7, 1e-4, 1e-2, 1, 30]))
+def test_funm_is_right_whatever_the_function_does_between_the_eigenvalues(seed, gap):
+    random = np.random.default_rng(seed)
+    w, knots, E = random.uniform(-2, 2, 3), random.uniform(-1, 1, 3), random.normal(size=(3, 3))
+    weights, E, w[1] = random.normal(size=3) * random.integers(0, 2, 3), E + E.T, w[0] + gap
+    with mpmath.workdps(60):
+        step, fn = mpmath.mpf(1e-18), lambda w: kinked(w, knots, weights, mpmath)
+        A, D = mpmath.diag(w.tolist()), mpmath.matrix(E.tolist())
+        behind, here, ahead = (exact_funm(A + t * step * D, fn) for t in (-1, 0, 1))
+        exact = (ahead - behind) / (2 * step), (ahead - 2 * here + behind) / step**2
+    for ours, true in zip(slope_and_bend(w, E, knots, weights), exact, strict=True):
+        true = np.array(true.tolist(), float)
+        np.testing.assert_allclose(ours, true, atol=1e-7 * (1 + np.abs(true).max()))
+
+
+def test_funm_with_a_function_that_hides_its_rounding():
+    # For a multiple of I, the derivatives of exp(A) − I along E are exp(w) E and exp(w) E².
+    w, E = 1e-5 + np.array([0, 1e-14, 3e-12]), CONSTANT
+    along = lambda t: linalg.funm(jnp.diag(w) + t * E, lambda w: jnp.exp(w) - 1)
+    slope, bend = jax.jit(lambda t: jax.jvp(jax.jacfwd(along), (t,), (1.0,)))(0.0)
+    np.testing.assert_allclose(slope, np.exp(1e-5) * E, atol=1e-10)
+    np.testing.assert_allclose(bend, np.exp(1e-5) * E @ E, atol=1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+def test_nearly_singular_arguments_in_either_precision(dtype, error):
+    with jax.enable_x64(dtype == np.float64):
+        gradient = jax.jit(jax.grad(linalg.fidelity, 1))
+        for small in 1e-4, 1e-8, 1e-12:
+            D = np.diag([1 - small, small]).astype(dtype)
+            np.testing.assert_allclose(gradient(D, D), np.eye(2) / 2, atol=error)
+        pure = np.diag([1, 0]).astype(dtype)
+        np.testing.assert_allclose(linalg.sqrtm(pure), pure, atol=error)
+        assert linalg.entropy(pure) == pytest.approx(0, abs=error)
+        assert linalg.fidelity(pure, pure) == pytest.approx(1, abs=error)
 
 
 def test_stacks_singular_constants_and_the_third_derivative():

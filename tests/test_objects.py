@@ -3,6 +3,8 @@
 import warnings
 
 import equinox as eqx
+import flax
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,45 @@ def test_a_scipy_matrix_in_args_arrives_as_a_sparse_one(kind):
     A = np.array([[2.0, 0], [1, 3]])
     solution = nsdp.solve(lambda x, A: jnp.sum((A @ x - 1) ** 2), START, args=kind(A))
     np.testing.assert_allclose(solution.x, np.linalg.solve(A, [1, 1]), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "product", [lambda A, x: (A * A) @ x, lambda A, x: (2 * A).T * x, lambda A, x: (A**2) @ x]
+)
+def test_the_products_of_scipys_older_matrices_are_not_taken_for_entrywise_ones(product):
+    A = scipy.sparse.csr_matrix([[2.0, 1], [0, 1]])
+    with pytest.raises(TypeError, match="Write @"):
+        nsdp.solve(lambda x, A: jnp.sum(product(A, x) ** 2), START, args=A)
+
+
+def test_a_modules_settings_are_named_when_they_cannot_be_traced():
+    net = eqx.nn.Sequential([eqx.nn.Linear(2, 2, key=jax.random.key(0)), eqx.nn.Dropout(0.5, True)])
+    with pytest.raises(TypeError, match=r"x0.layers\[1\].inference.*eqx.partition"):
+        nsdp.solve(lambda net: jnp.sum(net(jnp.ones(2)) ** 2), net)
+
+
+def test_flax_parameters_are_fitted_while_the_running_statistics_are_held():
+    net = nn.Sequential(
+        [nn.BatchNorm(True, epsilon=0, use_bias=False, use_scale=False), nn.Dense(1)]
+    )
+    inputs = np.linspace(-1, 1, 5)[:, None]
+    params = flax.core.freeze(net.init(jax.random.key(0), inputs)["params"])
+    statistics = {"layers_0": {"mean": np.ones(1), "var": np.full(1, 4.0)}}
+
+    def f(params, statistics):  # the best kernel would be 6
+        outputs = net.apply({"params": params, "batch_stats": statistics}, inputs)
+        return jnp.sum((outputs - 3 * inputs) ** 2)
+
+    solution = nsdp.solve(f, params, args=statistics, bounds=(None, {"layers_1": {"kernel": 4}}))
+    fitted = solution.x["layers_1"]
+    np.testing.assert_allclose([fitted["kernel"][0], fitted["bias"]], [[4], [2]], atol=1e-5)
+
+
+def test_a_time_limit_that_compiling_used_up_says_so():
+    solver = nsdp.Solver(lambda x: (x - 2) ** 6 + x**2, time_limit=0)
+    first, second = solver.run(1.0), solver.run(1.0)
+    assert first.status == second.status == nsdp.Status.TIME_LIMIT
+    assert "Compiling" in first.message and "Compiling" not in second.message
 
 
 def bowl(x):
@@ -96,3 +137,10 @@ def test_a_step_with_new_indices_does_not_keep_the_old_sparsity():
     assert state.status == nsdp.Status.SOLVED
     np.testing.assert_allclose(state.x[index], b, atol=1e-6)
     assert jax.jit(solver.step)(first, args).status == nsdp.Status.INVALID_INPUT
+
+    changing = {"b": b, "index": np.arange(300)}
+    state = solver.init(np.zeros(300), changing)
+    changing["index"][:] = index
+    while state.status == nsdp.Status.RUNNING:
+        state = solver.step(state, changing)
+    np.testing.assert_allclose(state.x[index], b, atol=1e-6)

@@ -44,6 +44,9 @@ FORMS = {
 FAULTS = {
     "twice": (PLAIN + "1 1 1 1 5\n", "line 12.*line 6"),
     "twice, mirrored": (PLAIN + "0 1 2 1 -1\n", "line 12.*line 5"),
+    "twice on one line": (PLAIN + "1 1 1 2 1.0 1 1 2 1 1.0\n", "line 12 gives one position twice"),
+    "long token": (PLAIN + "1 1 1 2 " + "1" * 200_000 + "x\n", "line 12"),
+    "a million variables on a tiny block": ("1000000\n1\n2\n", "line 3.*linearly dependent"),
     "index": (PLAIN + "1 1 1 3 1\n", "line 12: an index is 3"),
     "matrix": (PLAIN + "3 1 1 1 1\n", "line 12: the matrix is 3"),
     "block": (PLAIN + "1 0 1 1 1\n", "line 12: the block is 0"),
@@ -54,7 +57,7 @@ FAULTS = {
     "overflow": (PLAIN + "1 1 1 2 1e999\n", "line 12"),
     "short c": (PLAIN.replace("1 4\n", "1\n"), "line 5: the vector c"),
     "huge": ("1\n1\n1000000000\n1\n", "line 3.*limit.*20,000"),
-    "empty": ("", "ends before the number of variables"),
+    "empty": ("", "ends before the number of variables, at line 1"),
 }
 
 
@@ -96,7 +99,7 @@ def test_damage_gives_a_consistent_file_or_a_value_error(tmp_path_factory, conte
     try:
         file = parse_sdpa(path)
     except ValueError as error:
-        assert str(path) in str(error)
+        assert str(path) in str(error) and ("line " in str(error) or "gzip" in str(error))
         return
     matrix, block, i, j = file.indices.T
     assert np.isfinite(np.r_[file.c, file.values]).all()
@@ -126,6 +129,22 @@ def test_exit_codes_tell_failure_from_bad_input(tmp_path, capsys):
         assert capsys.readouterr().err.startswith("mtnsdp: error")
     assert main([str(write(tmp_path, PLAIN.replace("-3", "3"))), "--json", "-q", "--no-cache"]) == 1
     assert json.loads(capsys.readouterr().out)["status"] == "INFEASIBLE"
+
+
+def test_blocks_of_alternating_orders_keep_the_files_order(tmp_path):
+    # Block k is x − k, or [[x, k], [k, x]]. Only the last is active.
+    count = 40
+    lines = ["1", f"{count}", "1 2 " * (count // 2), "1"]
+    for k in range(1, count + 1):
+        lines += [f"1 {k} 1 1 1", *([f"0 {k} 1 1 {k}"] if k % 2 else [])]
+        lines += [] if k % 2 else [f"1 {k} 2 2 1", f"0 {k} 1 2 {-k}"]
+    problem = nsdp.read_sdpa(write(tmp_path, "\n".join(lines)))
+    solution = problem.solve(throw=True)
+    assert solution.fun == pytest.approx(count)
+    assert [Y.shape for Y in solution.Y] == [G.shape for G in problem.G(solution.x, problem.args)]
+    np.testing.assert_allclose(solution.Y[-1], [[0.5, -0.5], [-0.5, 0.5]], atol=1e-5)
+    assert max(np.abs(Y).max() for Y in solution.Y[:-1]) < 1e-5
+    assert problem.solve(warm_start=solution, throw=True).steps < solution.steps
 
 
 def test_published_optimum(data):

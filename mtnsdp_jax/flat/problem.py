@@ -60,6 +60,12 @@ class FlatProblem(Functions):
         near = jnp.zeros(self.n) if near is None or self.h_degree <= 1 else near
         return VanishingRows.find(super()._h, self.h_degree, near, self.box)
 
+    @property
+    def vanishing_rows(self) -> Array:
+        """Which equalities have no gradient at any x, but for rounding."""
+        found = self._vanishing
+        return jnp.zeros(self.p, bool) if found is None else found.rows & ~found.flat
+
     def _h(self, x: Array) -> Array:
         h = super()._h(x)
         return h if self._vanishing is None else self._vanishing.cleaned(h, x, self.h_degree)

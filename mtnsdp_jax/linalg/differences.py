@@ -1,10 +1,13 @@
 """Divided differences of a scalar function over all pairs of eigenvalues, however close.
 
-A quotient of differences cancels for close points. There the same number is the mean of a
-derivative between them, which quadrature gives; it is used wherever two rules agree.
+A quotient of differences is right for any function, but cancels for close points. There the same
+number is the mean of a derivative between them, which quadrature gives, if the function is smooth
+enough. So the quadrature is used only where it agrees with the quotient to within the quotient's
+rounding: it is then no worse, whatever the function does between the points.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,20 @@ from jax import Array
 
 Scalar = Callable[[Array], Array]  # applied entry by entry
 
-_NODE = (1 - 5**-0.5) / 2  # the first inner one of Lobatto's four-point rule on [0, 1]
-_AGREE = 1e-11  # with Simpson's rule; Lobatto's is then exact to rounding
-_HUGE = 1e100  # stands for an infinite derivative, so that zero times it stays zero
+_INNER = (1 - 5**-0.5) / 2
+_NODES = np.array([0, _INNER, 0.5, 1 - _INNER, 1])  # on [0, 1], of the two rules below
+_LOBATTO, _SIMPSON = np.array([1, 5, 0, 5, 1]) / 12, np.array([1, 0, 4, 0, 1]) / 6
+_ROUNDING = 4  # times the precision: the error of a value, over the size of its terms
+# A function can hide larger terms than its value shows, as exp(w) − 1 does near zero. Where the two
+# rules agree to this power of the precision, it is allowed so many times the rounding at w = 1.
+_AGREEMENT, _HIDDEN = 2 / 3, 100
+
+
+class Differences(NamedTuple):
+    """Entry [i, j] is over the eigenvalues a = wᵢ and b = wⱼ."""
+
+    values: Array
+    error: Array
 
 
 def derivative(fn: Scalar) -> Scalar:
@@ -23,38 +37,85 @@ def derivative(fn: Scalar) -> Scalar:
 
 
 def bounded(values: Array) -> Array:
-    return jnp.clip(jnp.where(jnp.isnan(values), 0, values), -_HUGE, _HUGE)
+    """A huge number stands for an infinite derivative, so that zero times it stays zero."""
+    huge = float(jnp.finfo(values.dtype).max) ** (1 / 3)
+    return jnp.clip(jnp.where(jnp.isnan(values), 0, values), -huge, huge)
 
 
-def pairs(w: Array) -> tuple[Array, Array]:
-    a, b = jnp.broadcast_arrays(w[..., :, None], w[..., None, :])
-    return a, b
+def gaps(w: Array) -> Array:
+    return w[..., :, None] - w[..., None, :]
 
 
-def _along(fn: Scalar, a: Array, b: Array, shares: list[float]) -> Array:
-    """fn at several points between a and b, on a new first axis."""
-    return fn(a[None] + np.reshape(shares, (-1, *[1] * a.ndim)) * (b - a)[None])
-
-
-def first(fn: Scalar, a: Array, b: Array) -> Array:
-    """f[a, b]."""
+def term_sizes(fn: Scalar, w: Array) -> Array:
+    """Of the terms that may cancel inside fn or its slope, at each eigenvalue."""
     slope = derivative(fn)
-    start, early, middle, late, end = _along(slope, a, b, [0.0, _NODE, 0.5, 1 - _NODE, 1.0])
-    lobatto = (start + end + 5 * (early + late)) / 12
-    simpson = (start + end + 4 * middle) / 6
-    smooth = (jnp.abs(lobatto - simpson) <= _AGREE * jnp.abs(lobatto)) & jnp.isfinite(lobatto)
-    smooth |= a == b
-    return jnp.where(smooth, lobatto, (fn(a) - fn(b)) / jnp.where(smooth, 1, a - b))
+    return bounded((jnp.abs(slope(w)) + jnp.abs(derivative(slope)(w))) * jnp.maximum(jnp.abs(w), 1))
 
 
-def are_close(fn: Scalar, a: Array, b: Array, slopes: Array) -> Array:
-    """Where f[a, c, b] is had better as the mean of f[a, c, a] and f[b, c, b] than as a quotient.
+def first(fn: Scalar, w: Array, sizes: Array) -> Differences:
+    """f[a, b]. `sizes` are those of `term_sizes`."""
+    values, slope = fn(w), derivative(fn)
+    rounding = _rounding(values) + _rounding(bounded(w * slope(w)))
+    rounding = rounding[..., :, None] + rounding[..., None, :]
+    return _quotient_or_mean(w, gaps(values), rounding, _between(slope, w), sizes)
 
-    The mean errs as f″ departs from a line, and the quotient by the rounding of the `slopes`.
+
+def second(fn: Scalar, w: Array, slopes: Differences, sizes: Array) -> Array:
+    """f[a, a, b], from f[a, b]. It is the mean of f″ with a weight that falls from a to b."""
+    slope = derivative(fn)
+    at_a, curvatures = slope(w)[..., None], _between(derivative(slope), w)
+    weighted = curvatures * _on_first_axis(1 - _NODES, curvatures)
+    rounding = _rounding(at_a) + _rounding(w[..., None] * curvatures[0]) + slopes.error
+    return _quotient_or_mean(w, at_a - slopes.values, rounding, weighted, sizes).values
+
+
+def are_close(w: Array, slopes: Differences, bends: Array) -> Array:
+    """Where f[a, c, b] is had better as the mean of f[a, a, c] and f[b, b, c] than as a quotient.
+
+    The two are compared for all c at once, by a sum with irregular weights.
     """
-    start, early, middle, end = _along(derivative(derivative(fn)), a, b, [0.0, _NODE, 0.5, 1.0])
-    bend = jnp.abs(start + end - 2 * middle) + jnp.abs(start + _NODE * (end - start) - early)
-    largest = jnp.max(jnp.abs(slopes), axis=-1)
-    rounding = 10 * jnp.finfo(a.dtype).eps * (largest[..., :, None] + largest[..., None, :])
-    close = (bend * jnp.abs(a - b) <= rounding) | (a == b)
-    return close & close.mT
+    weights = np.cos(np.arange(1.0, w.shape[-1] + 1) ** 2).astype(w.dtype)
+
+    def both(rows: Array) -> Array:
+        return rows[..., :, None] + rows[..., None, :]
+
+    first, second = bounded(slopes.values) @ weights, bends @ weights
+    miss = jnp.abs(gaps(first) - gaps(w) * both(second) / 2)
+    consistent = miss <= both(jnp.sum(bounded(slopes.error), axis=-1))
+    # Hidden rounding can spoil that. But if both sums hardly change from a to b, the mean is right.
+    hardly = float(jnp.finfo(w.dtype).eps) ** 0.5
+    alike = jnp.abs(gaps(first)) <= hardly * both(jnp.abs(first))
+    alike &= jnp.abs(gaps(second)) <= hardly**0.5 * both(jnp.abs(second))
+    return consistent | alike | (gaps(w) == 0)
+
+
+def _quotient_or_mean(
+    w: Array, numerator: Array, rounding: Array, samples: Array, sizes: Array
+) -> Differences:
+    """The numerator over a − b, or the mean of the samples, which are at the nodes from a to b."""
+    gap = gaps(w)
+    mean, rough = (jnp.sum(_on_first_axis(r, samples) * samples, 0) for r in (_LOBATTO, _SIMPSON))
+    doubt = jnp.abs(mean - rough) + _rounding(mean)
+    smooth = doubt <= float(jnp.finfo(w.dtype).eps) ** _AGREEMENT * jnp.abs(mean)
+    allowed = rounding + jnp.where(smooth, _HIDDEN * _rounding(sizes)[..., None], 0)
+    use_mean = ((jnp.abs(numerator - mean * gap) <= allowed) & jnp.isfinite(mean)) | (gap == 0)
+    quotient_error = rounding / jnp.abs(gap)
+    return Differences(
+        jnp.where(use_mean, mean, numerator / jnp.where(use_mean, 1, gap)),
+        jnp.where(use_mean, jnp.fmin(doubt, quotient_error), quotient_error),
+    )
+
+
+def _between(fn: Scalar, w: Array) -> Array:
+    """fn at the nodes between each pair of eigenvalues, on a new first axis."""
+    a, b = (side[None] for side in jnp.broadcast_arrays(w[..., :, None], w[..., None, :]))
+    shares = _on_first_axis(_NODES, a)
+    return fn(jnp.where(shares < 1, a + shares * (b - a), b))
+
+
+def _on_first_axis(numbers: np.ndarray, like: Array) -> np.ndarray:
+    return numbers.reshape(-1, *[1] * (like.ndim - 1)).astype(like.dtype)
+
+
+def _rounding(values: Array) -> Array:
+    return _ROUNDING * jnp.finfo(values.dtype).eps * jnp.abs(values)

@@ -5,6 +5,7 @@ So autodiff sees only products, in any mode, and gives the formulas of Daleckii 
 derivative costs a few matrix products, and no array of m³ numbers is formed.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,29 +17,36 @@ from mtnsdp_jax.linalg.differences import Scalar, bounded, derivative
 from mtnsdp_jax.model.leaves import adjoint
 
 
-@jax.jit
-def eigenbasis(A: Array) -> tuple[Array, Array]:
-    """Eigenvalues and eigenvectors, as constants."""
+@functools.partial(jax.jit, static_argnames="squared")
+def eigenbasis(A: Array, squared: bool = False) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors, as constants: of A, or if `squared` of A Aᴴ.
+
+    Forming A Aᴴ would lose its small eigenvalues, so they come from the singular values of A.
+    """
+    if squared:
+        Q, roots, _ = jnp.linalg.svd(lax.stop_gradient(A), full_matrices=False)
+        return roots**2, Q
     w, Q = jnp.linalg.eigh(lax.stop_gradient(A))
     return w, Q
 
 
 def matrix_function(A: Array, w: Array, Q: Array, fn: Scalar) -> Array:
-    D, (a, b) = _change(A, Q), differences.pairs(w)
-    slopes, bends = jax.jvp(lambda a: differences.first(fn, a, b), (a,), (jnp.ones_like(a),))
-    slopes, bends = bounded(slopes), bounded(bends)  # f[a, b] and f[a, a, b]
-    close = differences.are_close(fn, a, b, slopes)
+    D, sizes = _change(A, Q), differences.term_sizes(fn, w)
+    first = differences.first(fn, w, sizes)
+    slopes, bends = bounded(first.values), bounded(differences.second(fn, w, first, sizes))
+    close = differences.are_close(w, first, bends)
+    close &= close.mT
     # Σₖ f[wᵢ, wₖ, wⱼ] Dᵢₖ Dₖⱼ. Each half is the adjoint of the other.
-    apart = (slopes * D) @ D / jnp.where(close, 1, a - b)
+    apart = (slopes * D) @ D / jnp.where(close, 1, differences.gaps(w))
     half = jnp.where(close, (bends * D) @ D / 2, apart)
-    diagonal = fn(w)[..., None] * jnp.broadcast_to(jnp.eye(w.shape[-1], dtype=w.dtype), a.shape)
+    diagonal = fn(w)[..., None] * jnp.broadcast_to(jnp.eye(w.shape[-1], dtype=w.dtype), D.shape)
     return Q @ (diagonal + slopes * D + half + adjoint(half)) @ adjoint(Q)
 
 
 def trace_function(A: Array, w: Array, Q: Array, fn: Scalar) -> Array:
     """The trace of `matrix_function`, which needs less."""
     D, slope = _change(A, Q), derivative(fn)
-    bends = bounded(differences.first(slope, *differences.pairs(w)))
+    bends = bounded(differences.first(slope, w, differences.term_sizes(fn, w)).values)
     linear = fn(w) + bounded(slope(w)) * jnp.diagonal(D, axis1=-2, axis2=-1).real
     return jnp.sum(linear, axis=-1) + jnp.sum(bends * (D * D.conj()).real, axis=(-2, -1)) / 2
 

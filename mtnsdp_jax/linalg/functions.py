@@ -10,6 +10,8 @@ from jax import Array, lax
 from mtnsdp_jax.linalg.expansion import eigenbasis, matrix_function, trace_function
 from mtnsdp_jax.model.leaves import adjoint
 
+_CONFIRMED = 1e-2  # the share of an eigenvalue within which its Rayleigh quotient must lie
+
 
 def funm(A: Any, fn: Callable[[Array], Array]) -> Array:
     """The real scalar JAX function `fn`, applied to the eigenvalues.
@@ -46,9 +48,8 @@ def powm(A: Any, p: Any) -> Array:
 def entropy(A: Any) -> Array:
     """Von Neumann's: −tr(A log A), with 0 log 0 = 0."""
     A = _read(A, "A")
-    return trace_function(
-        A, *_semidefinite(A), lambda w: -w * jnp.log(jnp.where(w == 0, 1e-300, w))
-    )
+    tiny = float(jnp.finfo(A.dtype).tiny) ** 0.5  # its logarithm is finite, and so is 1 / tiny
+    return trace_function(A, *_semidefinite(A), lambda w: -w * jnp.log(jnp.where(w == 0, tiny, w)))
 
 
 @jax.jit
@@ -65,19 +66,33 @@ def fidelity(A: Any, B: Any) -> Array:
     (a, P), (b, Q) = _semidefinite(A), _semidefinite(B)
     # The one nearer to singular goes outside, where its null space stays fixed and can be filled.
     swap = (a[..., 0] * b[..., -1] > b[..., 0] * a[..., -1])[..., None, None]
-    outer, inner, Q = jnp.where(swap, B, A), jnp.where(swap, A, B), jnp.where(swap, Q, P)
-    w = jnp.where(swap[..., 0], b, a)
+    outer, inner = jnp.where(swap, B, A), jnp.where(swap, A, B)
+    (w, v), (Q, P) = _swapped(swap[..., 0], a, b), _swapped(swap, P, Q)
     root = matrix_function(outer, w, Q, jnp.sqrt)
-    filling = lax.stop_gradient(a[..., -1:] * b[..., -1:]) * (w == 0)
-    M = root @ inner @ root + Q * filling[..., None, :] @ adjoint(Q)
-    return trace_function(M, *_semidefinite(M), jnp.sqrt) - jnp.sum(jnp.sqrt(filling), axis=-1)
+    filling = jnp.sqrt(a[..., -1:] * b[..., -1:]) * (w == 0)
+    filled = Q * filling[..., None, :]
+    M = root @ inner @ root + filled @ adjoint(filled)
+    factor = jnp.concatenate([root @ (P * jnp.sqrt(v)[..., None, :]), filled], axis=-1)
+    squares, U = eigenbasis(factor, squared=True)
+    return trace_function(M, squares, U, jnp.sqrt) - jnp.sum(filling, axis=-1)
+
+
+def _swapped(swap: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    return jnp.where(swap, second, first), jnp.where(swap, first, second)
 
 
 def _semidefinite(A: Array) -> tuple[Array, Array]:
-    """As `eigenbasis`, with zero for the eigenvalues that only rounding parts from it."""
-    w, Q = eigenbasis(A)
-    noise = 4 * jnp.finfo(w.dtype).eps * jnp.sum(jnp.abs(w), axis=-1, keepdims=True)
-    return jnp.where(jnp.abs(w) <= noise, 0, w), Q
+    """As `eigenbasis`, with zero for the eigenvalues that only rounding parts from it.
+
+    A tiny one is real if its Rayleigh quotient bears it out, as it does for a graded matrix.
+    """
+    (w, Q), A = eigenbasis(A), lax.stop_gradient(A)
+    rounding = 4 * jnp.finfo(w.dtype).eps
+    tiny = jnp.abs(w) <= rounding * jnp.sum(jnp.abs(w), axis=-1, keepdims=True)
+    quotients = jnp.sum(Q.conj() * (A @ Q), axis=-2).real
+    terms = jnp.sum(jnp.abs(Q) * (jnp.abs(A) @ jnp.abs(Q)), axis=-2)
+    real = jnp.abs(quotients - w) + rounding * terms < _CONFIRMED * w
+    return jnp.where(tiny & ~real, 0, w), Q
 
 
 def _read(A: Any, name: str) -> Array:

@@ -1,7 +1,7 @@
 """The results of G, a PyTree, as stacks of real symmetric blocks: one stack for each order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,21 @@ class BlockLeaf(Leaf):
             )
             stack = jax.lax.complex(real, imaginary)
         return stack.reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """A G with many real results, which can also give them as one stack for each order.
+
+    Only that form is compiled, so the number of results costs nothing.
+    """
+
+    function: Callable[..., Any]
+    stacks: Callable[..., list[Array]]  # by ascending order, and within one as in the results
+    results: Any  # their shapes
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.function(*inputs)
 
 
 @dataclass(frozen=True)

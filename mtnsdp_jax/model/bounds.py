@@ -1,5 +1,6 @@
 """Bounds on the variables. Which are finite is data, so changing that compiles nothing."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -43,8 +44,8 @@ def _read_side(side: Any, layout: Layout, name: str, absent: float) -> Side:
 
     def spread(value: Any, subtree: Any) -> None:
         numbers = jax.tree.leaves(subtree)
-        if type(value) is dict:
-            if not isinstance(subtree, dict) or value.keys() - subtree.keys():
+        if isinstance(value, Mapping):
+            if not isinstance(subtree, Mapping) or value.keys() - subtree.keys():
                 raise ValueError(f"it has the keys {list(value)}, not all of which x0 has there")
             for key in subtree:  # one that is left out has no bound
                 jax.tree.map(spread, value.get(key), subtree[key], is_leaf=_is_bound)
@@ -75,7 +76,7 @@ def _is_bound(node: Any) -> bool:
     """Whether `spread` reads a node whole. In a list of numbers, None is no bound."""
     if type(node) in (list, tuple):
         node = [0 if item is None else item for item in node]
-    return node is None or type(node) is dict or is_variable(node)
+    return node is None or isinstance(node, Mapping) or is_variable(node)
 
 
 def _read_leaf(value: Any, leaf: Leaf, name: str, absent: float) -> Any:

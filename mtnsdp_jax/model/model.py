@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import keystr
 
-from mtnsdp_jax.model.blocks import BlockLayout, read_blocks
+from mtnsdp_jax.model.blocks import BlockLayout, Stacked, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
@@ -26,7 +26,8 @@ class Model:
     """All that the compiled solver depends on. Equal models share one."""
 
     variables: Layout
-    blocks: BlockLayout
+    blocks: BlockLayout  # of what the program G returns
+    multipliers: BlockLayout  # as the user sees them, which differs only for a `Stacked` G
     equalities: Layout
     f: Program
     G: Program
@@ -101,15 +102,17 @@ def read_model(
 
     f_program, f_constants, f_shape = read("f", f)
     _check_objective(f_shape)
-    G_program, G_constants, G_shapes = read("G", G)
+    G_program, G_constants, G_shapes = read("G", G.stacks if isinstance(G, Stacked) else G)
     h_program, h_constants, h_shapes = read("h", h)
     blocks = read_blocks(G_shapes)
+    multipliers = read_blocks(G.results) if isinstance(G, Stacked) else blocks
     h_leaves, h_tree = jax.tree.flatten(h_shapes)
     equalities = Layout(h_tree, tuple(Leaf(s.shape, jnp.iscomplexobj(s)) for s in h_leaves))
     scalings = [_read_scaling(P, order) for _, order in blocks.shapes]
     programs = f_program, G_program, h_program, tuple(program for program, _ in scalings)
     captured = Captured(f_constants, G_constants, h_constants, tuple(c for _, c in scalings))
-    return Model(variables, blocks, equalities, *programs, isinstance(P, Dual)), captured
+    model = Model(variables, blocks, multipliers, equalities, *programs, isinstance(P, Dual))
+    return model, captured
 
 
 @functools.lru_cache(maxsize=32)

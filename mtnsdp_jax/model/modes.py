@@ -38,13 +38,12 @@ class Modes(NamedTuple):
 
 
 def find_modes(
-    name: str, function: Flat, shapes: Sequence[Any], count: int
+    name: str, function: Flat, shapes: Sequence[Any], moving: tuple[int, ...]
 ) -> tuple[Modes | None, list[ClosedJaxpr]]:
-    """None if the function has all that is needed in its last `count` inputs; and its derivatives.
+    """None if the function has all that is needed in the `moving` inputs; and its derivatives.
 
     Raises a `TypeError` if it has no derivative at all.
     """
-    moving = tuple(range(len(shapes) - count, len(shapes)))
     errors: list[Exception] = []
 
     def traced(*modes: str) -> ClosedJaxpr | None:

@@ -1,6 +1,7 @@
 """The leaves of a user's PyTree that are not numbers: functions, strings and the like."""
 
 import numbers
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,11 +62,34 @@ def as_data(leaf: Any) -> Any:
     if scipy.sparse.issparse(leaf):
         from jax.experimental.sparse import BCOO  # slow to import, and seldom needed
 
+        from mtnsdp_jax.model.scipy_matrix import SciPyMatrix
+
         coo = scipy.sparse.coo_array(leaf)
         with jax.ensure_compile_time_eval():  # the analysis of sparsity must see the indices
             indices = jax.numpy.asarray(np.stack(coo.coords, axis=1))
-            return BCOO((coo.data, indices), shape=coo.shape)
+            array = BCOO((coo.data, indices), shape=coo.shape)
+        return SciPyMatrix.of(array) if isinstance(leaf, scipy.sparse.spmatrix) else array
+    if isinstance(leaf, np.matrix):
+        warnings.warn(
+            "A numpy.matrix in args arrives as a plain array, for which * and ** are entrywise. "
+            "Write @ for the matrix product, and pass numpy.asarray(A).",
+            stacklevel=2,
+        )
     if isinstance(leaf, jax.Array):
         return leaf
-    array = np.asarray(leaf) if is_numeric(leaf) and not isinstance(leaf, range) else None
-    return array if array is not None and array.dtype.kind in "biufc" else Constant(leaf)
+    plain = np.asarray(leaf) if is_numeric(leaf) and not isinstance(leaf, range) else None
+    return plain if plain is not None and plain.dtype.kind in "biufc" else Constant(leaf)
+
+
+def own_copy(tree: Any) -> Any:
+    """With copies of its NumPy arrays, which their owner could otherwise change in place."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def settings_in(tree: Any, name: str) -> list[str]:
+    """The names of the plain numbers that are fields of an object, as a module's settings are."""
+    return [
+        f"{name}{jax.tree_util.keystr(path)}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if type(leaf) in (bool, int, float) and any(hasattr(key, "name") for key in path)
+    ]

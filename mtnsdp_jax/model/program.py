@@ -55,14 +55,31 @@ class Program:
         """The program, ready to be differentiated twice in its last `count` inputs."""
         if not _has_own_rules(self.jaxpr):
             return dataclasses.replace(self, modes=_usual_modes(self, name, count))
-        # A rule can read data that the function does not, so the derivatives join the key.
+        # A rule can read data that the function does not, so the derivatives join the key: those
+        # in x, and those in the other inputs, which a derivative of the solution takes.
         modes, derivatives = self._find_modes(name, count)
-        return dataclasses.replace(self, key=(self.key, _freeze(derivatives)), modes=modes)
+        key = self.key, _freeze(derivatives), self._derivatives_in_data(name, count)
+        return dataclasses.replace(self, key=key, modes=modes)
 
     def _find_modes(self, name: str, count: int) -> tuple[Modes | None, list[ClosedJaxpr]]:
+        inputs = len(self.jaxpr.invars)
+        return find_modes(name, self._evaluate, self._shapes, tuple(range(inputs - count, inputs)))
+
+    def _derivatives_in_data(self, name: str, count: int) -> Hashable:
+        """Where they cannot be traced, this equals nothing."""
+        shapes = self._shapes
+        moving = tuple(i for i, s in enumerate(shapes) if jnp.issubdtype(s.dtype, jnp.inexact))
+        if len(moving) == count:
+            return None
+        try:
+            return _freeze(find_modes(name, self._evaluate, shapes, moving)[1])
+        except TypeError:
+            return object()
+
+    @property
+    def _shapes(self) -> list[jax.ShapeDtypeStruct]:
         avals: list[Any] = [variable.aval for variable in self.jaxpr.invars]
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-        return find_modes(name, self._evaluate, shapes, count)
+        return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
 @functools.lru_cache(maxsize=96)
@@ -72,10 +89,14 @@ def _usual_modes(program: Program, name: str, count: int) -> Modes | None:
 
 
 def _has_own_rules(jaxpr: Jaxpr) -> bool:
-    """Whether it holds a derivative rule from outside JAX and this package."""
-    trusted = tuple(
-        str(Path(file).parents[up]) + os.sep for file, up in ((jax.__file__, 0), (__file__, 1))
-    )
+    """Whether it holds a derivative rule that a user may have written.
+
+    JAX wraps some of those in its own code, as `custom_gradient` and `defjvps` do. So only the
+    folders of its mathematical functions are trusted, beside this package.
+    """
+    of_jax = Path(jax.__file__).parent / "_src"
+    folders = of_jax / "numpy", of_jax / "scipy", of_jax / "nn", Path(__file__).parents[1]
+    trusted = tuple(str(folder) + os.sep for folder in folders)
     places = (place for e in _custom_calls(jaxpr) for place in _rule_places(e) or ("",))
     return any(not any(folder in place for folder in trusted) for place in places)
 

@@ -40,6 +40,11 @@ class Compiled:
         self.solve = {log: self._jit(functools.partial(self._solve, log)) for log in (False, True)}
         self.attach = self._jit(functools.partial(sensitivity.attach, model, settings.method))
 
+    @property
+    def programs(self) -> int:
+        """For how many kinds of input the loop has been compiled."""
+        return len(self._slices)
+
     def slices(
         self, data: Data, start: Start, limits: Limits, announce: Callable[[], object]
     ) -> Slices:

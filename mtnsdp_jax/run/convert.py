@@ -41,7 +41,8 @@ def read_warm_start(model: Model, warm_start: Any) -> Start:
         raise TypeError("warm_start must be an earlier Solution or a tuple (x, Y, z).")
     if parts[0] is None:
         raise ValueError("warm_start's x is None. Pass a point shaped like x0.")
-    layouts: list[Any] = [model.variables, model.blocks, model.equalities, *[model.variables] * 2]
+    layouts: list[Any] = [model.variables, model.multipliers, model.equalities]
+    layouts += [model.variables] * 2
     leaves: list[Any] = [
         None
         if part is None
@@ -57,11 +58,13 @@ def pack_start(functions: Functions, start: Start) -> Guess:
     z = None if start.z is None else model.equalities.pack(start.z)
     if start.Y is None and start.lower is None and start.upper is None:
         return Guess(x, None, z)
-    leaves = model.blocks.leaves
+    leaves = model.multipliers.leaves
     Y = start.Y or [jnp.zeros(leaf.shape) for leaf in leaves]
     Y = [
         Y / (1 + leaf.is_complex) for leaf, Y in zip(leaves, Y, strict=True)
     ]  # embedded, it doubles
+    if model.multipliers != model.blocks:
+        Y = list(model.multipliers.pack(Y))
     given = [start.lower if sign > 0 else start.upper for sign, _ in box.sides]
     rows = [jnp.zeros_like(x) if v is None else model.variables.pack_gradient(v) for v in given]
     return Guess(x, functions.stacks(Y, jnp.where(box.live, join(rows), 0.0)), z)
@@ -72,7 +75,7 @@ def unpack_point(functions: Functions, point: Point, cause: Any = Cause.NONE) ->
     model = functions.model
     return {
         "x": model.variables.unpack(functions.box.fix(point.x)),
-        "Y": model.blocks.unpack(functions.merge(point.Y)),
+        "Y": model.multipliers.unpack(functions.merge(point.Y)),
         "z": model.equalities.unpack(point.z),
         "bound_multipliers": _bound_multipliers(functions, point, cause == Cause.FARKAS),
     }

@@ -40,7 +40,9 @@ def drive(
     mesh = compiled.settings.mesh
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     data, start = jax.device_put((data, start), place)
+    known = compiled.programs
     slices = compiled.slices(data, start, limits, log.compiling if watch.verbose else lambda: None)
+    compiling = time.perf_counter() - began if compiled.programs > known else 0
     with lapack_threads(compiled.model, data):
         hoisted, run = slices.start(data, start, limits)
         check_start(compiled.model, data, run)
@@ -68,7 +70,9 @@ def drive(
         except KeyboardInterrupt:
             stop = Status.INTERRUPTED
         if stop is not None:
-            run = run._replace(iterate=stopped(run.iterate, True, stop))
+            slow = stop == Status.TIME_LIMIT and compiling > (deadline - began) / 2
+            cause = Cause.COMPILING if slow else Cause.NONE
+            run = run._replace(iterate=stopped(run.iterate, True, stop, cause))
         solution = jax.block_until_ready(slices.finish(data, run))
     if watch.verbose:
         log.summary(solution, time.perf_counter() - began)

@@ -182,9 +182,9 @@ def history_row(iterate: Iterate) -> History:
     )
 
 
-def stopped(iterate: Iterate, condition: Any, status: Any) -> Iterate:
+def stopped(iterate: Iterate, condition: Any, status: Any, cause: Any = Cause.NONE) -> Iterate:
     """End the run if the condition holds. A failure is no worse than the best point shows."""
-    iterate = iterate.ended(condition, status)
+    iterate = iterate.ended(condition, status, cause)
     solved = ~iterate.running & (iterate.best.grade == Grade.CONVERGED)
     almost = (iterate.status == Status.STALLED) & (iterate.best.grade == Grade.NEAR)
     verdict = jnp.where(solved, Status.SOLVED, Status.ALMOST_SOLVED).astype(jnp.int32)

@@ -21,13 +21,14 @@ from mtnsdp_jax.methods.base import Method
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
 from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.checked import solve_checked
 from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import DIRECTIONS, Scaling, central_scaling
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.run.convert import unpack_point
 from mtnsdp_jax.solution import Solution
 
-_REFINEMENTS = 3  # the system's condition number is about 1 / mu
+_PROBE = 0.1  # how far from the solution, over its size, a variable is tested for being unused
 
 # Changes of (x, Y in the frame, z), or the residuals of the three KKT conditions.
 Triple = tuple[Array, Blocks, Array]
@@ -99,8 +100,10 @@ def _factorise(model: Model, method: Method, data: Data, point: Point) -> tuple[
     system = problem.newton_system(point, tuple(scaling for scaling, _ in central))
     factor = method.exact_factors(problem, system)
 
+    used, binding = _is_used(problem, point), ~problem.vanishing_rows
+
     def solve(a: Array, C: Blocks, b: Array) -> Triple:
-        delta = system.solve_accurately(factor, C, -a, -b, problem.zeros(), _REFINEMENTS)
+        delta = solve_checked(system, factor, C, jnp.where(used, a, 0), jnp.where(binding, b, 0))
         return delta.x, delta.Y, delta.z
 
     # A derivative rule is traced later, so it must get the factors as arguments.
@@ -113,6 +116,13 @@ def _factorise(model: Model, method: Method, data: Data, point: Point) -> tuple[
 
     inverses = tuple(inverse for _, inverse in central)
     return with_factors, Frame(G, system.scalings, inverses, list(traced.consts))
+
+
+def _is_used(problem: FlatProblem, point: Point) -> Array:
+    """Which variables any function depends on. The others stay at their start."""
+    x = point.x + _PROBE * jnp.maximum(jnp.abs(point.x), 1) * cones.noise(problem.n)
+    Y, z = jax.tree.map(lambda a: cones.noise(a.size).reshape(a.shape), (point.Y, point.z))
+    return jax.grad(problem.lagrangian)(x, Y, z) != 0
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -24,13 +24,17 @@ def supernodes(graph: sparse.csr_array, leaf: int) -> list[np.ndarray]:
     Small groups are joined, up to the size `leaf`.
     """
     graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1))
-    order = np.arange(graph.shape[0])
-    if graph.nnz:
-        order = np.asarray(
-            pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
-        )
+    # Unknowns with no neighbour need no ordering, and there may be millions.
+    coupled = np.diff(graph.indptr) > 0
+    alone, inside, size = np.flatnonzero(~coupled), np.flatnonzero(coupled), max(1, leaf)
+    groups = [alone[first : first + size] for first in range(0, alone.size, size)]
+    if not inside.size:
+        return groups
+    graph = graph[inside][:, inside]
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    order = np.asarray(pymetis.nested_dissection(adjacency)[0])
     later = sparse.csr_array(sparse.triu(graph[order][:, order], 1))
-    return [order[group] for group in _merged(*_fundamental(later), leaf)]
+    return groups + [inside[order[group]] for group in _merged(*_fundamental(later), leaf)]
 
 
 def _fundamental(later: sparse.csr_array) -> tuple[list[list[int]], list[int], list[int]]:

@@ -48,9 +48,9 @@ def test_units_and_order_do_not_change_the_answer(seed, f, G, h):
     assert solution.success
     np.testing.assert_allclose(a["mix"] @ solution.x, x, atol=1e-5)
     np.testing.assert_allclose(
-        solution.Y * a["G"] / a["f"], a["order"] @ Y @ a["order"].T, atol=1e-4
+        solution.Y * a["G"] / a["f"], a["order"] @ Y @ a["order"].T, atol=1e-5
     )
-    np.testing.assert_allclose(solution.z * a["h"] / a["f"], z, atol=1e-4)
+    np.testing.assert_allclose(solution.z * a["h"] / a["f"], z, atol=1e-5)
 
 
 @pytest.mark.parametrize("direction", ["nt", "mt"])

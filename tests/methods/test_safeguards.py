@@ -27,7 +27,7 @@ def test_the_reference_follows_a_lyapunov_matrix_that_must_shrink_to_1e_5(warm):
 
 
 def test_more_regularisation_after_short_steps_and_room_for_a_curved_slack_end_crawls():
-    assert sum(bool(families.hermite(seed).success) for seed in range(20)) >= 16
+    assert sum(bool(families.hermite(seed).success) for seed in range(20)) >= 18
 
 
 def test_the_slack_does_not_turn_while_the_newton_model_is_good():
@@ -59,7 +59,7 @@ def test_a_restart_from_a_larger_lyapunov_matrix_stabilises(data):
     runs = [
         nsdp.solve(problem.f, problem.x0 | {"K": K}, problem.G, args=problem.args) for K in gains
     ]
-    assert sum(true_cost(plant, np.asarray(run.x["K"])) < 1.001 * best for run in runs) >= 3
+    assert sum(true_cost(plant, np.asarray(run.x["K"])) < 1.001 * best for run in runs) == 5
 
 
 def test_conjugate_gradients_bring_an_ill_conditioned_lmi_to_the_tolerance(data):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax.flatten_util import ravel_pytree
 
 import mtnsdp_jax as nsdp
 from benchmarks import large
@@ -212,7 +213,7 @@ def test_a_matrix_variable_inside_a_product_is_refused_with_advice():
         nsdp.solve(jnp.trace, nsdp.Symmetric(np.eye(400)), lambda X: A @ X + X @ A)
 
 
-@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("curved", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["dense", *OTHERS], indirect=True)
 def test_equalities_that_repeat_or_vanish_but_for_rounding_are_harmless(kind, curved):
     # The least tr(C X) with tr X = 1 is C's least eigenvalue.
@@ -242,3 +243,41 @@ def test_a_row_in_tiny_units_holds_but_one_of_rounding_does_not():
     for weight, least in (0.0, 2), (1e-20, 2.5):
         solution = solver.run(np.zeros(2), weight)
         assert solution.success and solution.fun == pytest.approx(least)
+
+
+@pytest.mark.parametrize("kind", ["dense", *OTHERS], indirect=True)
+def test_derivatives_match_differences_where_only_dense_rows_give_convexity(kind):
+    # v₀ is concave, which the budget makes up for if its curvature is below 1 / Σ (1 / dᵢ).
+    def f(x, a):
+        return jnp.sum((x["X"] - a["A"]) ** 2) + a["d"] @ (x["v"] - a["centre"]) ** 2
+
+    def G(x, a):
+        return x["X"], a["cap"] - jnp.linspace(0, 1, LENGTH) @ x["v"] - x["X"][0, 0]
+
+    solver = nsdp.Solver(f, G, lambda x, a: x["v"].sum() - a["budget"], tol=1e-10)
+    x0 = {"X": nsdp.Symmetric(np.eye(ORDER)), "v": np.zeros(LENGTH)}
+
+    @jax.jit
+    def with_slope(a, along, weights):
+        def output(a):
+            solution = solver.run(x0, a)
+            return weights @ solution.x["v"] + solution.x["X"].sum() + solution.z, solution
+
+        (value, solution), gradient = jax.value_and_grad(output, has_aux=True)(a)
+        return value, ravel_pytree(gradient)[0] @ ravel_pytree(along)[0], solution
+
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        A, d = random.normal(size=(ORDER, ORDER)), random.uniform(1, 2, LENGTH)
+        d[0] = -random.uniform(0.5, 0.95) / np.sum(1 / d[1:])
+        a = {"A": A + A.T, "d": d, "centre": random.normal(size=LENGTH) / 10}
+        a |= {"budget": 1.0, "cap": random.uniform(-2, 4)}
+        assert chosen(solver, x0, a) == kind
+        along = jax.tree.map(lambda leaf: leaf * random.normal(size=np.shape(leaf)), a)  # noqa: B023
+        weights, step = random.normal(size=LENGTH), 1e-5
+        behind, (_, slope, solution), ahead = (
+            with_slope(jax.tree.map(lambda v, dv, t=t: v + t * dv, a, along), along, weights)
+            for t in (-step, 0, step)
+        )
+        assert solution.success and solution.steps < 30
+        assert slope == pytest.approx(float(ahead[0] - behind[0]) / (2 * step), rel=1e-4)

@@ -2,6 +2,9 @@
 
 Fronts of a similar size make a stage. A stage is one loop, whose rounds each factorise a batch of
 fronts that do not depend on each other. So the program's size does not grow with the matrix.
+
+Each front expects one sign of its pivots. If some may have the other, a front whose Cholesky
+factorisation fails is decomposed by its eigenvalues instead.
 """
 
 import math
@@ -29,56 +32,113 @@ class Stage(NamedTuple):
         return *self.pivots.shape, self.pivots.shape[-1] + self.boundary.shape[-1]
 
 
-Factors = list[tuple[Array, Array]]  # for each stage: L of the pivots, and L⁻¹ times the rest
+class Rotation(NamedTuple):
+    """For pivots P that are not definite: Qᵀ P Q = L diag(signs) Lᵀ."""
+
+    Q: Array
+    signs: Array
+
+
+class FrontFactors(NamedTuple):
+    L: Array  # of the pivots
+    W: Array  # L⁻¹ times the rest
+    rotation: Rotation | None  # None if no pivot may have the unexpected sign
+
+    def into(self, rows: Array) -> Array:
+        return rows if self.rotation is None else cones.matmul(self.rotation.Q.mT, rows)
+
+    def out_of(self, rows: Array) -> Array:
+        return rows if self.rotation is None else cones.matmul(self.rotation.Q, rows)
+
+    def signed(self, rows: Array) -> Array:
+        return rows if self.rotation is None else self.rotation.signs[..., None] * rows
+
+
+class _Progress(NamedTuple):
+    store: Array
+    mass: Array  # all that has been taken from each pivot
+    turned: Array  # the pivots of unexpected sign so far, in positive fronts and in negative
+
+
+Factors = list[FrontFactors]  # for each stage
 
 
 def store_size(stages: Sequence[Stage]) -> int:
     return sum(math.prod(stage.panels) for stage in stages)
 
 
-def factorise(stages: Sequence[Stage], store: Array, diagonal: Array, floor: Array) -> Factors:
-    """Of the stored matrix plus a diagonal. They hold NaN if a pivot has the wrong sign.
+def factorise(
+    stages: Sequence[Stage], store: Array, diagonal: Array, floor: Array, exchanges: int
+) -> tuple[Factors, Array]:
+    """Of the stored matrix plus a diagonal; and whether it has the inertia that the plan expects.
 
-    Each pivot also grows by its `floor` times all that was taken from it, to cover rounding.
+    Up to `exchanges` pivots of positive fronts may be negative, if as many of negative fronts are
+    positive. Each pivot also grows by its `floor` times all that was taken from it, for rounding.
     """
     factors, offset = [], 0
-    carry = store, jnp.zeros_like(diagonal)
+    carry = _Progress(store, jnp.zeros_like(diagonal), jnp.zeros(2, int))
     for stage in stages:
         rounds, *shape = stage.panels
         starts = offset + math.prod(shape) * jnp.arange(rounds)
         carry, found = lax.scan(
-            lambda c, i: _round(diagonal, floor, *c, *i), carry, (starts, stage)
+            lambda c, i: _round(diagonal, floor, exchanges, c, *i), carry, (starts, stage)
         )
         factors.append(found)
         offset += math.prod(stage.panels)
-    return factors
+    finite = cones.all_finite([front.L[..., -1, -1] for front in factors])
+    return factors, finite & (carry.turned[0] == carry.turned[1])
 
 
 def _round(
-    diagonal: Array, floor: Array, store: Array, mass: Array, start: Array, fronts: Stage
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    diagonal: Array, floor: Array, exchanges: int, done: _Progress, start: Array, fronts: Stage
+) -> tuple[_Progress, FrontFactors]:
     shape, width, signs = fronts.panels, fronts.pivots.shape[-1], 1.0 * fronts.signs[:, None]
-    panels = lax.dynamic_slice(store, (start,), (math.prod(shape),)).reshape(shape)
+    panels = lax.dynamic_slice(done.store, (start,), (math.prod(shape),)).reshape(shape)
     lift = signs * take(diagonal, fronts.pivots) + (fronts.pivots >= diagonal.size)
-    lift += take(floor, fronts.pivots) * take(mass, fronts.pivots)
-    top = signs[..., None] * panels[..., :width]
-    L = cones.cholesky(top + lift[..., None] * cones.identity(top))
-    W = cones.solve_lower(L, panels[..., width:])
-    store = _add(store, fronts.targets, -signs[..., None] * cones.matmul(W.mT, W))
-    return (store, _add(mass, fronts.boundary, jnp.sum(W**2, axis=1))), (L, W)
+    lift += take(floor, fronts.pivots) * take(done.mass, fronts.pivots)
+    pivots = cones.add_diagonal(signs[..., None] * panels[..., :width], lift)
+    L, rotation, turned = cones.cholesky(pivots), None, done.turned
+    if exchanges:
+        L, rotation = _indefinite(pivots, L, done.turned[0] <= exchanges)
+        negative = jnp.sum(rotation.signs < 0, axis=1)
+        turned += jnp.stack([negative @ (fronts.signs > 0), negative @ (fronts.signs < 0)])
+    front = FrontFactors(L, panels, rotation)
+    W = cones.solve_lower(L, front.into(panels[..., width:]))
+    update = -signs[..., None] * cones.matmul(W.mT, front.signed(W))
+    mass = _add(done.mass, fronts.boundary, jnp.sum(W**2, axis=1))
+    return _Progress(_add(done.store, fronts.targets, update), mass, turned), front._replace(W=W)
+
+
+def _indefinite(pivots: Array, L: Array, worthwhile: Array) -> tuple[Array, Rotation]:
+    """Factors for the fronts whose Cholesky factor L has failed, if that is `worthwhile`."""
+    failed = ~jnp.isfinite(L[:, -1, -1])[:, None]
+    plain = Rotation(cones.identity(L), jnp.ones(L.shape[:2]))
+
+    def decomposed() -> tuple[Array, Rotation]:
+        upper = jnp.triu(pivots)  # the store holds no more
+        whole = upper + jnp.triu(upper, 1).mT
+        units = cones.divisor(jnp.max(jnp.abs(whole), axis=2))
+        values, vectors = cones.eigh(cones.in_units(whole, units))
+        roots = jnp.sqrt(jnp.abs(values))[..., None] * plain.Q
+        Q = jnp.where(failed[..., None], lax.rsqrt(units)[..., None] * vectors, plain.Q)
+        signs = jnp.where(failed, jnp.sign(values), 1)
+        return jnp.where(failed[..., None], roots, L), Rotation(Q, signs)
+
+    return lax.cond(failed.any() & worthwhile, decomposed, lambda: (L, plain))
 
 
 def solve(stages: Sequence[Stage], factors: Factors, right: Array) -> Array:
-    def forward(x: Array, inputs: tuple[Stage, tuple[Array, Array]]) -> tuple[Array, Array]:
-        fronts, (L, W) = inputs
-        y = cones.solve_lower(L, take(x, fronts.pivots)[..., None])
-        return _add(x, fronts.boundary, -fronts.signs[:, None] * jnp.sum(W * y, axis=1)), y
+    def forward(x: Array, inputs: tuple[Stage, FrontFactors]) -> tuple[Array, Array]:
+        fronts, front = inputs
+        y = cones.solve_lower(front.L, front.into(take(x, fronts.pivots)[..., None]))
+        change = -fronts.signs[:, None] * jnp.sum(front.W * front.signed(y), axis=1)
+        return _add(x, fronts.boundary, change), y
 
-    def backward(x: Array, inputs: tuple[Stage, tuple[Array, Array], Array]) -> tuple[Array, None]:
-        fronts, (L, W), y = inputs
-        y -= jnp.sum(W * take(x, fronts.boundary)[:, None], axis=2, keepdims=True)
-        found = fronts.signs[:, None] * cones.solve_lower(L, y, transpose=True)[..., 0]
-        return _add(x, fronts.pivots, found), None
+    def backward(x: Array, inputs: tuple[Stage, FrontFactors, Array]) -> tuple[Array, None]:
+        fronts, front, y = inputs
+        y -= jnp.sum(front.W * take(x, fronts.boundary)[:, None], axis=2, keepdims=True)
+        found = front.out_of(cones.solve_lower(front.L, front.signed(y), transpose=True))
+        return _add(x, fronts.pivots, fronts.signs[:, None] * found[..., 0]), None
 
     halves = []
     for stage, factor in zip(stages, factors, strict=True):

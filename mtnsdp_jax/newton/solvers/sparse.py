@@ -4,8 +4,8 @@
     [ J   −dual      ]      J = √(1 − Γ·dual) Jh
     [ U           −I ]      U holds the dense rows of B, which would fill K
 
-Γ is zero for dense equalities, for the same reason. So the variables must be definite without help
-from any dense row, except for those that the plan eliminates last.
+Γ is zero for dense equalities, for the same reason. So K may be indefinite at a minimum:
+each dense row can make up for one negative pivot. The test is of the whole matrix's inertia.
 """
 
 from typing import Any, NamedTuple
@@ -44,11 +44,13 @@ class SparseSolver(NamedTuple):
         U = join([jnp.zeros((0, Jh.n)), *(t.values for t in system.B if isinstance(t, Rows))])
         negative = -join([*Jh.by_group(dual + 1e-30 / request.gamma), jnp.ones(len(U))])
         floor = jnp.pad(jnp.full(len(Jh), REDUNDANT), (Jh.n, len(U)))
+        dense_rows = len(U) + sum(len(rows.values) for rows in Jh.groups if rows.variables is None)
+        exchanges = dense_rows if parts[0].values.size else 0  # with no H, K is definite
 
         def attempt(weight: Array) -> Attempt:
             diagonal = join([request.base + weight * request.metric, negative])
-            factors = multifrontal.factorise(self.stages, store, diagonal, floor)
-            return Attempt(cones.all_finite([L[..., -1, -1] for L, _ in factors]), factors)
+            factors, right = multifrontal.factorise(self.stages, store, diagonal, floor, exchanges)
+            return Attempt(right, factors)
 
         factors, weight = regularise(attempt, request)
 

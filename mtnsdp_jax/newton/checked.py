@@ -1,0 +1,96 @@
+"""Solving a Newton system as it stands, with factors of a nearby one, or saying that it failed.
+
+The factors may be regularised. They serve as the preconditioner of the generalised conjugate
+residual method, whose products are those of the true system, applied factor by factor.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mtnsdp_jax.newton import cones
+from mtnsdp_jax.newton.cones import Blocks, each, magnitude
+from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.newton.system import Delta, Factorisation, NewtonSystem
+
+_REFINEMENTS = 3  # plain ones, which come first: the system's condition number is about 1 / mu
+_MOST_ITERATIONS = 120
+# The residual over its terms at which the iteration ends, and above which it has failed.
+_AIM, _ACCEPTED = 1e-9, 1e-6
+_MOST_KEPT, _KEPT_NUMBERS = 30, 10**7  # directions between restarts, and the numbers in them all
+
+
+class _State(NamedTuple):
+    count: Array
+    delta: Delta
+    a: Array  # the residuals of the first and the last equation
+    b: Array
+    error: Array
+    largest: Array  # of the changes in x so far. If x hardly changes, its rounding is in those
+    directions: Array  # rows (dx, dz)
+    images: Array  # of those in the first equation: orthonormal, or zero
+
+
+def solve_checked(
+    system: NewtonSystem, factor: Factorisation, C: Blocks, a: Array, b: Array
+) -> Delta:
+    """H dx − JG* dY + Jhᵀ dz = a, dY + E(JG dx) = C and Jh dx = b. All is NaN if that fails."""
+    n, Jh = a.size, system.Jh
+    kept = max(1, min(_MOST_KEPT, _KEPT_NUMBERS // (n + b.size)))
+
+    def change(direction: Array) -> Delta:
+        dG = system.apply(direction[:n])
+        dY = each(jnp.negative, each(Scaling.E, system.scalings, dG))
+        return Delta(direction[:n], direction[n:], dG, dY)
+
+    def left_side(delta: Delta) -> Array:
+        return system.H @ delta.x - system.adjoint(delta.Y) + delta.z @ Jh
+
+    def step(state: _State) -> _State:
+        direction = jnp.concatenate(factor.solve(state.a, state.b))
+        direction, state = lax.cond(
+            state.count < _REFINEMENTS,
+            lambda: (direction, state),
+            lambda: _minimising(state, direction, left_side(change(direction))),
+        )
+        delta = jax.tree.map(jnp.add, state.delta, change(direction))
+        largest = magnitude(state.largest, direction[:n])
+        left = a - left_side(delta), b - Jh @ delta.x
+        h_terms = jnp.abs(b) + largest * abs(Jh).reduced(jnp.max)
+        first = magnitude(left[0]) / cones.divisor(_terms(system, delta, a))
+        error = magnitude(first, left[1] / cones.divisor(h_terms))
+        return _State(state.count + 1, delta, *left, error, largest, state.directions, state.images)
+
+    def is_wanted(state: _State) -> Array:
+        unmet = (state.error > _AIM) & (state.count < _MOST_ITERATIONS)
+        return (state.count < _REFINEMENTS) | unmet
+
+    guess, zero = system.first_guess(C, each(jnp.zeros_like, C)), jnp.zeros(())
+    memory = jnp.zeros((kept, n + b.size)), jnp.zeros((kept, n))
+    first = _State(jnp.int32(0), guess, a + system.adjoint(guess.Y), b, zero, zero, *memory)
+    last = lax.while_loop(is_wanted, step, first)
+    return jax.tree.map(lambda part: jnp.where(last.error <= _ACCEPTED, part, jnp.nan), last.delta)
+
+
+def _minimising(state: _State, direction: Array, image: Array) -> tuple[Array, _State]:
+    """The combination of this direction and the kept ones that leaves the least residual."""
+    slot = (state.count - _REFINEMENTS) % len(state.images)
+    directions, images = (rows * (slot > 0) for rows in (state.directions, state.images))
+    for _ in range(2):  # once is not enough for orthogonality
+        overlap = images @ image
+        direction, image = direction - overlap @ directions, image - overlap @ images
+    norm = cones.divisor(jnp.linalg.norm(image))
+    directions, images = (
+        directions.at[slot].set(direction / norm),
+        images.at[slot].set(image / norm),
+    )
+    return (images @ state.a) @ directions, state._replace(directions=directions, images=images)
+
+
+def _terms(system: NewtonSystem, delta: Delta, a: Array) -> Array:
+    """The largest term of the first equation. Random weights keep those of dY from cancelling."""
+    shaken = each(lambda Y: cones.symmetrise(Y * cones.noise(Y.size).reshape(Y.shape)), delta.Y)
+    of_h = jnp.abs(delta.z) @ abs(system.Jh)
+    return magnitude(a, system.H @ delta.x, system.adjoint(shaken), of_h)
