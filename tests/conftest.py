@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import logging
 import os
 from pathlib import Path
@@ -11,7 +12,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Nearly all of the tests' time goes into compiling tiny problems.
 _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+    # As the solver chooses for itself outside jit. It halves the time for the tests under jit.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# JAX keeps millions of objects from its traces, which each full collection would walk again.
+gc.set_threshold(100_000, 50, 1000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -113,8 +113,9 @@ def _solve(program: Program, options: dict[str, Any]) -> tuple[str, np.ndarray, 
     status = _STATUSES.get(Status(int(solution.status)), settings.SOLVER_ERROR)
     # A linear problem brings its own certificate. Any other run that never became feasible may
     # have failed for that reason, unless the user stopped it.
-    failed = solution.status in (Status.INFEASIBLE, Status.STALLED, Status.NONFINITE)
-    failed |= solution.status == Status.MAX_STEPS and "max_steps" not in options
+    ended = int(solution.status)
+    failed = ended in (Status.INFEASIBLE, Status.STALLED, Status.NONFINITE)
+    failed |= ended == Status.MAX_STEPS and "max_steps" not in options
     if failed and solution.cause != Cause.FARKAS and not solution.residuals.feasibility < _VIOLATED:
         limits = {k: v for k, v in options.items() if k in ("max_steps", "time_limit")}
         relaxed, (*_, least), proof = solve_program(infeasibility(program), limits)

@@ -23,7 +23,7 @@ _MOST_KEPT, _KEPT_NUMBERS = 30, 10**7  # directions between restarts, and the nu
 
 
 class _State(NamedTuple):
-    count: Array
+    iterations: Array
     delta: Delta
     a: Array  # the residuals of the first and the last equation
     b: Array
@@ -51,7 +51,7 @@ def solve_checked(
     def step(state: _State) -> _State:
         direction = jnp.concatenate(factor.solve(state.a, state.b))
         direction, state = lax.cond(
-            state.count < _REFINEMENTS,
+            state.iterations < _REFINEMENTS,
             lambda: (direction, state),
             lambda: _minimising(state, direction, left_side(change(direction))),
         )
@@ -61,11 +61,11 @@ def solve_checked(
         h_terms = jnp.abs(b) + largest * abs(Jh).reduced(jnp.max)
         first = magnitude(left[0]) / cones.divisor(_terms(system, delta, a))
         error = magnitude(first, left[1] / cones.divisor(h_terms))
-        return _State(state.count + 1, delta, *left, error, largest, state.directions, state.images)
+        return _State(state.iterations + 1, delta, *left, error, largest, state.directions, state.images)
 
     def is_wanted(state: _State) -> Array:
-        unmet = (state.error > _AIM) & (state.count < _MOST_ITERATIONS)
-        return (state.count < _REFINEMENTS) | unmet
+        unmet = (state.error > _AIM) & (state.iterations < _MOST_ITERATIONS)
+        return (state.iterations < _REFINEMENTS) | unmet
 
     guess, zero = system.first_guess(C, each(jnp.zeros_like, C)), jnp.zeros(())
     memory = jnp.zeros((kept, n + b.size)), jnp.zeros((kept, n))
@@ -76,7 +76,7 @@ def solve_checked(
 
 def _minimising(state: _State, direction: Array, image: Array) -> tuple[Array, _State]:
     """The combination of this direction and the kept ones that leaves the least residual."""
-    slot = (state.count - _REFINEMENTS) % len(state.images)
+    slot = (state.iterations - _REFINEMENTS) % len(state.images)
     directions, images = (rows * (slot > 0) for rows in (state.directions, state.images))
     for _ in range(2):  # once is not enough for orthogonality
         overlap = images @ image

@@ -63,7 +63,7 @@ def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
 def _progress(old: Progress, errors: Errors, iterate: Iterate) -> Progress:
     # A residual within the tolerance gains nothing by falling, nor does a remote certificate.
     residuals = (error > iterate.tol for error in (errors.stationarity, errors.feasibility))
-    counts = True, *residuals, errors.farkas < 1, errors.ray < 1
+    counts = jnp.array(True), *residuals, errors.farkas < 1, errors.ray < 1
     pairs = zip(counts, errors, old.errors, strict=True)
     fallen = [counts & (error < stopping.PROGRESS * least) for counts, error, least in pairs]
     return Progress(
