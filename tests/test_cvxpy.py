@@ -89,6 +89,7 @@ def test_exponential_cones_at_large_values():
     assert value == pytest.approx(np.log(1e10))
 
 
+@pytest.mark.slow
 def test_infeasible_exponential_cones():
     x = cp.Variable()
     for objective, constraint in (cp.log(x), x <= -1), (x, cp.exp(x) <= -1):

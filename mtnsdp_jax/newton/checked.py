@@ -61,7 +61,9 @@ def solve_checked(
         h_terms = jnp.abs(b) + largest * abs(Jh).reduced(jnp.max)
         first = magnitude(left[0]) / cones.divisor(_terms(system, delta, a))
         error = magnitude(first, left[1] / cones.divisor(h_terms))
-        return _State(state.iterations + 1, delta, *left, error, largest, state.directions, state.images)
+        return _State(
+            state.iterations + 1, delta, *left, error, largest, state.directions, state.images
+        )
 
     def is_wanted(state: _State) -> Array:
         unmet = (state.error > _AIM) & (state.iterations < _MOST_ITERATIONS)

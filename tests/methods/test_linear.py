@@ -129,6 +129,7 @@ def test_a_warm_start_saves_steps_and_still_finds_certificates():
         check(other, SOLVER.run(np.zeros(N), other, warm_start=cold))
 
 
+@pytest.mark.slow
 def test_the_members_of_a_batch_each_reach_their_own_end():
     batch = [planted(2, end)[0] for end in ENDS]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
@@ -182,7 +183,9 @@ def test_the_greatest_lower_bound_of_goldstein_and_prices_function():
     assert solution.x["bound"] == pytest.approx(3, abs=1e-4)
 
 
-@pytest.mark.parametrize("model", [real_units.resonance, real_units.hanger])
+@pytest.mark.parametrize(
+    "model", [real_units.hanger, pytest.param(real_units.resonance, marks=pytest.mark.slow)]
+)
 def test_models_in_the_units_that_they_come_in(model):
     for seed in range(10):
         problem, optimum = model(np.random.default_rng(seed))

@@ -50,6 +50,7 @@ def test_infeasible_needs_a_least_violation():
     np.testing.assert_allclose(apart.x / 1e6, [3, 0], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_whole_lyapunov_equation_is_restored_from_an_unstable_gain():
     def h(x, plant):
         F = plant[0] + plant[1] @ x["K"]
