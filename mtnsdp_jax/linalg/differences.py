@@ -46,6 +46,10 @@ def gaps(w: Array) -> Array:
     return w[..., :, None] - w[..., None, :]
 
 
+def _sums(rows: Array) -> Array:
+    return rows[..., :, None] + rows[..., None, :]
+
+
 def term_sizes(fn: Scalar, w: Array) -> Array:
     """Of the terms that may cancel inside fn or its slope, at each eigenvalue."""
     slope = derivative(fn)
@@ -56,8 +60,7 @@ def first(fn: Scalar, w: Array, sizes: Array) -> Differences:
     """f[a, b]. `sizes` are those of `term_sizes`."""
     values, slope = fn(w), derivative(fn)
     rounding = _rounding(values) + _rounding(bounded(w * slope(w)))
-    rounding = rounding[..., :, None] + rounding[..., None, :]
-    return _quotient_or_mean(w, gaps(values), rounding, _between(slope, w), sizes)
+    return _quotient_or_mean(w, gaps(values), _sums(rounding), _between(slope, w), sizes)
 
 
 def second(fn: Scalar, w: Array, slopes: Differences, sizes: Array) -> Array:
@@ -75,17 +78,13 @@ def are_close(w: Array, slopes: Differences, bends: Array) -> Array:
     The two are compared for all c at once, by a sum with irregular weights.
     """
     weights = np.cos(np.arange(1.0, w.shape[-1] + 1) ** 2).astype(w.dtype)
-
-    def both(rows: Array) -> Array:
-        return rows[..., :, None] + rows[..., None, :]
-
     first, second = bounded(slopes.values) @ weights, bends @ weights
-    miss = jnp.abs(gaps(first) - gaps(w) * both(second) / 2)
-    consistent = miss <= both(jnp.sum(bounded(slopes.error), axis=-1))
+    miss = jnp.abs(gaps(first) - gaps(w) * _sums(second) / 2)
+    consistent = miss <= _sums(jnp.sum(bounded(slopes.error), axis=-1))
     # Hidden rounding can spoil that. But if both sums hardly change from a to b, the mean is right.
     hardly = float(jnp.finfo(w.dtype).eps) ** 0.5
-    alike = jnp.abs(gaps(first)) <= hardly * both(jnp.abs(first))
-    alike &= jnp.abs(gaps(second)) <= hardly**0.5 * both(jnp.abs(second))
+    alike = jnp.abs(gaps(first)) <= hardly * _sums(jnp.abs(first))
+    alike &= jnp.abs(gaps(second)) <= hardly**0.5 * _sums(jnp.abs(second))
     return consistent | alike | (gaps(w) == 0)
 
 

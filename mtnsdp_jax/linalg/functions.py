@@ -66,7 +66,7 @@ def fidelity(A: Any, B: Any) -> Array:
     (a, P), (b, Q) = _semidefinite(A), _semidefinite(B)
     # The one nearer to singular goes outside, where its null space stays fixed and can be filled.
     swap = (a[..., 0] * b[..., -1] > b[..., 0] * a[..., -1])[..., None, None]
-    outer, inner = jnp.where(swap, B, A), jnp.where(swap, A, B)
+    outer, inner = _swapped(swap, A, B)
     (w, v), (Q, P) = _swapped(swap[..., 0], a, b), _swapped(swap, P, Q)
     root = matrix_function(outer, w, Q, jnp.sqrt)
     filling = jnp.sqrt(a[..., -1:] * b[..., -1:]) * (w == 0)

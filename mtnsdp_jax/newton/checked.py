@@ -93,6 +93,6 @@ def _minimising(state: _State, direction: Array, image: Array) -> tuple[Array, _
 
 def _terms(system: NewtonSystem, delta: Delta, a: Array) -> Array:
     """The largest term of the first equation. Random weights keep those of dY from cancelling."""
-    shaken = each(lambda Y: cones.symmetrise(Y * cones.noise(Y.size).reshape(Y.shape)), delta.Y)
+    shaken = each(lambda Y: cones.symmetrise(Y * cones.noise_like(Y)), delta.Y)
     of_h = jnp.abs(delta.z) @ abs(system.Jh)
     return magnitude(a, system.H @ delta.x, system.adjoint(shaken), of_h)

@@ -247,3 +247,7 @@ def noise(size: int, seed: Array | int = 0) -> Array:
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
     uniform = bits.astype(float) / 2**31 - 1
     return jnp.asarray(uniform * (3 - uniform**2) / 2)
+
+
+def noise_like(array: Array) -> Array:
+    return noise(array.size).reshape(array.shape)

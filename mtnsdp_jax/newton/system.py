@@ -134,10 +134,11 @@ class NewtonSystem(NamedTuple):
         return jax.tree.map(jnp.add, delta, change)
 
     def solve_accurately(
-        self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks, passes: Any = 2
+        self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks
     ) -> Delta:
+        """As `solve`, and refined once more."""
         first = self.first_guess(C, D)
-        return lax.fori_loop(0, passes, lambda _, d: self.refine(factor, d, r_d, r_p), first)
+        return lax.fori_loop(0, 2, lambda _, d: self.refine(factor, d, r_d, r_p), first)
 
     def sharpened(
         self,

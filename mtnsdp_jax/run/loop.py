@@ -169,7 +169,9 @@ def firmly_typed(iterate: Iterate) -> Iterate:
 
 def _snapshot(problem: FlatProblem, iterate: Iterate) -> Iterates:
     def spectrum(stacks: cones.Blocks) -> Array:
-        own = stacks[: len(stacks) - bool(problem.box.sides)]
+        own = [
+            s for s, is_bound in zip(stacks, problem.is_bound_stack, strict=True) if not is_bound
+        ]
         return jnp.sort(join([cones.eigh(stack)[0].ravel() for stack in own]))
 
     x, Y, _, _ = iterate.point

@@ -121,7 +121,7 @@ def _factorise(model: Model, method: Method, data: Data, point: Point) -> tuple[
 def _is_used(problem: FlatProblem, point: Point) -> Array:
     """Which variables any function depends on. The others stay at their start."""
     x = point.x + _PROBE * jnp.maximum(jnp.abs(point.x), 1) * cones.noise(problem.n)
-    Y, z = jax.tree.map(lambda a: cones.noise(a.size).reshape(a.shape), (point.Y, point.z))
+    Y, z = jax.tree.map(cones.noise_like, (point.Y, point.z))
     return jax.grad(problem.lagrangian)(x, Y, z) != 0
 
 

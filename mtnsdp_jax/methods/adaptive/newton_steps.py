@@ -132,7 +132,6 @@ class Target(NamedTuple):
 class Corrections(NamedTuple):
     """Number 0 is the plain centering step, 1 has Mehrotra's term, and later ones their own."""
 
-    first: Array | int
     wanted: Callable[[Array, Direction], Array]  # given the number and the best step so far
     mehrotra: Array  # whether number 1 takes its term from the tangent
     weight: Callable[[Direction], Array | float]  # of the term that comes from a direction
@@ -162,10 +161,10 @@ def centering(
         new = Direction(delta, *system.reach(delta))
         approved, new_notes = assess(number, delta, notes)
         better = approved & (new.length >= KEPT_LENGTH * best.length)
-        kept = choose((number == corrections.first) | better, (new, new_notes), (best, notes))
+        kept = choose((number == 0) | better, (new, new_notes), (best, notes))
         return number + 1, *kept
 
-    first = jnp.asarray(corrections.first, int), local.blank(), notes
+    first = jnp.asarray(0, int), local.blank(), notes
     return lax.while_loop(lambda carry: corrections.wanted(*carry[:2]), attempt, first)[1:]
 
 

@@ -135,7 +135,7 @@ def measure(
 
 def constraint_terms(problem: FlatProblem, point: Point) -> Array:
     """The size of the terms in Jhᵀ z − JG* Y. Random weights keep them from cancelling."""
-    Y, z = jax.tree.map(lambda a: a * cones.noise(a.size).reshape(a.shape), (point.Y, point.z))
+    Y, z = jax.tree.map(lambda a: a * cones.noise_like(a), (point.Y, point.z))
     _, from_G, from_h = problem.gradient_terms(point.x, each(cones.symmetrise, Y), z)
     return jnp.abs(from_G) + jnp.abs(from_h)
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.model.leaves import mirror_upper
 from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.terms import take
 
@@ -115,8 +116,7 @@ def _indefinite(pivots: Array, L: Array, worthwhile: Array) -> tuple[Array, Rota
     plain = Rotation(cones.identity(L), jnp.ones(L.shape[:2]))
 
     def decomposed() -> tuple[Array, Rotation]:
-        upper = jnp.triu(pivots)  # the store holds no more
-        whole = upper + jnp.triu(upper, 1).mT
+        whole = mirror_upper(pivots)  # the store holds no more
         units = cones.divisor(jnp.max(jnp.abs(whole), axis=2))
         values, vectors = cones.eigh(cones.in_units(whole, units))
         roots = jnp.sqrt(jnp.abs(values))[..., None] * plain.Q

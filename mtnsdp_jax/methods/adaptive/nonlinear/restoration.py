@@ -15,9 +15,8 @@ from mtnsdp_jax.methods.adaptive.newton_steps import Local
 from mtnsdp_jax.newton import cones
 
 RESTORED = 1e-2  # the violation from which Newton's steps take over
-_PRICE = (
-    3.0  # over that of the shift: h has to outweigh a barrier that its violation does not enter
-)
+# Over that of the shift: h has to outweigh a barrier that its violation does not enter.
+_PRICE = 3.0
 
 
 class Restoration(NamedTuple):

@@ -253,7 +253,7 @@ def _centering(
             dear & newton.is_enough(number, best.length, target, phase.warm)
         )
 
-    corrections = newton.Corrections(0, wanted, mehrotra, weight)
+    corrections = newton.Corrections(wanted, mehrotra, weight)
     trusted = tangent._replace(primal=jnp.ones(()), dual=jnp.ones(()))
     tangent = choose(tangent.length >= 0.3, trusted, tangent)
     D = each(lambda D: -removed * D, local.relaxation)
