@@ -11,8 +11,8 @@ from mtnsdp_jax.methods.base import choose
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Function
 from mtnsdp_jax.model.variables import read_variables
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.solver import Solver
+from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.status import Status
 
 

@@ -19,7 +19,7 @@ from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
 from mtnsdp_jax.model.objects import constants_in, own_copy, settings_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
-from mtnsdp_jax.newton.directions import read_direction
+from mtnsdp_jax.newton.directions import Dual, read_direction
 from mtnsdp_jax.newton.solvers.matrix_free import MatrixFreeSolver
 from mtnsdp_jax.run import driver
 from mtnsdp_jax.run.compiled import compiled
@@ -71,7 +71,7 @@ class Solver:
         steps = steps if max_steps is None else checks.read_count(max_steps, "max_steps", 0)
         mesh = options.read_mesh(mesh)
         distributed = mesh is not None and mesh.is_multi_process
-        self._functions = f, G, h, P
+        self._functions = f, G, h, P, isinstance(P, Dual)
         self._args, self._bounds, self._warm_start = args, bounds, warm_start
         # A lower limit keeps the default's history, and so its compiled solver.
         self._settings = Settings(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtnsdp_jax.newton.cones import Blocks, noise
 from mtnsdp_jax.newton.jacobians.columns import ColumnPlan
 from mtnsdp_jax.newton.jacobians.dense import DensePlan
 from mtnsdp_jax.newton.jacobians.equalities import EqualityPlan
@@ -19,6 +18,8 @@ from mtnsdp_jax.newton.jacobians.unformed import UnformedPlan
 from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, static
 from mtnsdp_jax.newton.solvers.base import NewtonSolver
 from mtnsdp_jax.newton.terms import Entries, Hessian, Products
+from mtnsdp_jax.stacks.arrays import pick
+from mtnsdp_jax.stacks.cones import Blocks, noise
 
 
 @jax.tree_util.register_dataclass
@@ -30,12 +31,21 @@ class Part:
     jacobian: DensePlan | LocalPlan | SparsePlan | ColumnPlan | UnformedPlan
     stack: int = static()
     pieces: Any = None  # (k, order): the rows of k diagonal pieces of each block, if it falls apart
+    family: int | None = static(default=None)  # parts of one family share their passes through G
+
+    @property
+    def is_stored(self) -> bool:
+        return not isinstance(self.jacobian, ColumnPlan | UnformedPlan)
 
     def shape(self, count: int, order: int) -> tuple[int, int]:
         """Of this part, given its stack's."""
         if self.pieces is not None:
             count, order = count * len(self.pieces), self.pieces.shape[1]
         return count if self.blocks is None else self.blocks.size, order
+
+    def of(self, stack: Array) -> Array:
+        whole = self.blocks is None and self.pieces is None
+        return stack if whole else pick(stack, *self.index(len(stack)))
 
     def index(self, count: int) -> tuple[Any, ...]:
         """Where this part lies in a stack of so many blocks."""
@@ -64,7 +74,7 @@ class HessianPlan(NamedTuple):
         passes = self.colouring.passes(gradient, x, self.chunking)
         if self.rows is None:
             return passes
-        return Entries(self.rows, self.columns, passes[self.sources[0], self.sources[1]])
+        return Entries(self.rows, self.columns, pick(passes, *self.sources))
 
 
 @jax.tree_util.register_static
@@ -88,8 +98,16 @@ class Plan:
     solver: NewtonSolver
     analysed: bool = static()  # whether it rests on an analysis of sparsity
 
+    def families(self, parts: Sequence[int]) -> list[list[int]]:
+        """These numbers of parts, in the groups that share their passes."""
+        groups: dict[Any, list[int]] = {}
+        for i in parts:
+            family = self.parts[i].family
+            groups.setdefault(("alone", i) if family is None else family, []).append(i)
+        return list(groups.values())
+
     def split(self, stacks: Blocks) -> Blocks:
-        return tuple(stacks[part.stack][part.index(len(stacks[part.stack]))] for part in self.parts)
+        return tuple(part.of(stacks[part.stack]) for part in self.parts)
 
     def merge(self, parts: Blocks, shapes: Sequence[tuple[int, int]]) -> Blocks:
         """The inverse of `split`, for stacks of these shapes."""

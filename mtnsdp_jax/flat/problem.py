@@ -6,30 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mtnsdp_jax.flat.linearisation import Jacobian, Linearisation, Slopes
 from mtnsdp_jax.flat.plan import HessianPlan, Plan
 from mtnsdp_jax.flat.vanishing import VanishingRows
 from mtnsdp_jax.model.functions import Functions, Values
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.newton import cones, directions
-from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.newton import directions
 from mtnsdp_jax.newton.directions import Direction, Scaling
-from mtnsdp_jax.newton.jacobians.columns import ColumnPlan
-from mtnsdp_jax.newton.jacobians.dense import DenseJacobian
-from mtnsdp_jax.newton.jacobians.equalities import EqualityJacobian
-from mtnsdp_jax.newton.jacobians.local import LocalJacobian
-from mtnsdp_jax.newton.jacobians.sparse import SparseJacobian
-from mtnsdp_jax.newton.jacobians.unformed import UnformedPlan
 from mtnsdp_jax.newton.system import NewtonSystem, Point
-from mtnsdp_jax.newton.terms import Entries
-
-Jacobian = DenseJacobian | LocalJacobian | SparseJacobian
+from mtnsdp_jax.newton.terms import Entries, summed
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks
 
 
 class Hoisted(NamedTuple):
     """What does not depend on the point."""
 
-    JG: dict[int, Jacobian]
-    Jh: EqualityJacobian | None
+    JG: dict[int, Array]  # as in `Slopes`
+    Jh: tuple[Array, ...] | None
     H: Array | Entries | None
     vanishing: VanishingRows | None
     constants: Values | None  # of a linear problem: its values at x = 0
@@ -72,45 +66,75 @@ class FlatProblem(Functions):
 
     def _hoist(self) -> Hoisted:
         x = jnp.zeros(self.n)
-        stored = [
-            not isinstance(part.jacobian, ColumnPlan | UnformedPlan) for part in self.plan.parts
-        ]
-        affine = [i for i, degree in enumerate(self.G_degrees) if degree <= 1 and stored[i]]
         constant = self.hessian_is_constant and isinstance(self.plan.hessian, HessianPlan)
         return Hoisted(
-            {stack: self._G_jacobian(x, stack) for stack in affine},
-            self._h_jacobian(x) if self.h_degree <= 1 else None,
+            self._G_slopes(x, self._stored(curved=False)),
+            self.plan.equalities.differentiate(self.h, x) if self.h_degree <= 1 else None,
             self._hessian(x, self.zeros(), jnp.zeros(self.p)) if constant else None,
             self._vanishing,
             self.values(x) if self.is_linear else None,
         )
 
-    def _G_jacobian(self, x: Array, stack: int) -> Any:
-        return self.plan.parts[stack].jacobian.differentiate(lambda x: self.G(x)[stack], x)
+    def _stored(self, curved: bool) -> list[int]:
+        """The curved, or the affine, stacks whose Jacobian is stored."""
+        pairs = enumerate(zip(self.plan.parts, self.G_degrees, strict=True))
+        return [i for i, (part, degree) in pairs if part.is_stored and (degree > 1) == curved]
 
-    def _h_jacobian(self, x: Array) -> EqualityJacobian:
-        return self.plan.equalities.differentiate(self.h, x)
+    def _G_slopes(self, x: Array, stacks: list[int]) -> dict[int, Array]:
+        found = {}
+        for family in self.plan.families(stacks):
+            plans: dict[int, Any] = {i: self.plan.parts[i].jacobian for i in family}
+
+            def samples(x: Array, plans: dict[int, Any] = plans) -> list[Array]:
+                G = self.G(x)
+                return [plan.sample(G[i]) for i, plan in plans.items()]
+
+            for i, passes in zip(family, plans[family[0]].passes(samples, x), strict=True):
+                found[i] = plans[i].read(passes)
+        return found
 
     def _hessian(self, x: Array, Y: Blocks, z: Array, weight: Any = 1.0) -> Any:
         gradient = jax.grad(lambda x: self.curved_lagrangian(x, Y, z, weight))
         return self.plan.hessian.differentiate(gradient, x)
 
-    def adjoint(self, x: Array, Y: Blocks) -> Array:
-        """JG* Y. A stored Jacobian is faster than a reverse pass through G."""
+    def zero_slopes(self) -> Slopes:
+        """Shaped like those of `linearise`."""
+        plans: list[Any] = [part.jacobian for part in self.plan.parts]
+        G = {i: plans[i].shape(self.shapes[i][1], self.n) for i in self._stored(curved=True)}
+        h = tuple(map(jnp.zeros, self.plan.equalities.shapes(self.n)))
+        return Slopes(
+            jnp.zeros(self.n),
+            {i: jnp.zeros(shape) for i, shape in G.items()},
+            h if self.h_degree > 1 else None,
+        )
+
+    def linearise(self, x: Array, slopes: Slopes | None = None) -> Linearisation:
+        """Given the `slopes` of an earlier call at this x, it makes no pass through f, G or h."""
+        if slopes is None:
+            h = self.plan.equalities.differentiate(self.h, x) if self.h_degree > 1 else None
+            slopes = Slopes(jax.grad(self.f)(x), self._G_slopes(x, self._stored(curved=True)), h)
+        values, h = self.hoisted.JG | slopes.G, self.hoisted.Jh if slopes.h is None else slopes.h
+        assert h is not None
+
+        def jacobian(stack: int, plan: Any) -> Jacobian:
+            if stack in values:
+                return plan.holding(values[stack])
+            return plan.differentiate(lambda x: self.G(x)[stack], x)
+
+        JG = tuple(jacobian(i, part.jacobian) for i, part in enumerate(self.plan.parts))
+        return Linearisation(slopes, JG, self.plan.equalities.holding(h, self.n))
+
+    def lagrangian_gradient(self, x: Array, Y: Blocks, z: Array) -> Array:
+        """Without forming a Jacobian. One that is stored is faster than a reverse pass."""
         stored = self.hoisted.JG
 
         def rest(x: Array) -> Array:
-            return cones.total(G * Y[i] for i, G in enumerate(self.G(x)) if i not in stored)
+            pairing = cones.total(G * Y[i] for i, G in enumerate(self.G(x)) if i not in stored)
+            return self.f(x) - pairing + self.h(x) @ z
 
-        return jax.grad(rest)(x) + sum(JG.adjoint(Y[i], self.n) for i, JG in stored.items())
-
-    def gradient_terms(self, x: Array, Y: Blocks, z: Array) -> tuple[Array, Array, Array]:
-        """∇f, −JG* Y and Jhᵀ z, whose sum is the gradient of the Lagrangian."""
-        return jax.grad(self.f)(x), -self.adjoint(x, Y), jax.vjp(self.h, x)[1](z)[0]
-
-    def Jh(self, x: Array) -> EqualityJacobian:
-        """The Jacobian of h, one row an equality."""
-        return self._h_jacobian(x) if self.hoisted.Jh is None else self.hoisted.Jh
+        plans: list[Any] = [part.jacobian for part in self.plan.parts]
+        pulled = (plans[i].holding(values).pull(Y[i]) for i, values in stored.items())
+        return jax.grad(rest)(x) - summed(pulled, self.n)
 
     def scalings(self, point: Point, G: Blocks, rough: bool = False) -> tuple[Scaling, ...]:
         """The frame of each stack, for the chosen direction."""
@@ -122,15 +146,19 @@ class FlatProblem(Functions):
         return cones.each(scale, range(len(self.shapes)), point.slack(G), point.Y)
 
     def newton_system(
-        self, point: Point, scalings: tuple[Scaling, ...] | None = None, weight: Any = 1.0
+        self,
+        point: Point,
+        scalings: tuple[Scaling, ...] | None = None,
+        weight: Any = 1.0,
+        linear: Linearisation | None = None,
     ) -> NewtonSystem:
-        """Linearise at a point, with a weight on f."""
+        """At a point, with a weight on f. What is not given is computed there."""
         x, Y, z, _ = point
         scalings = self.scalings(point, self.G(x)) if scalings is None else scalings
-        JG = [self.hoisted.JG.get(i) or self._G_jacobian(x, i) for i in range(len(scalings))]
+        linear = self.linearise(x) if linear is None else linear
         return NewtonSystem(
             H=self._hessian(x, Y, z, weight) if self.hoisted.H is None else self.hoisted.H * weight,
-            JG=tuple(JG[stack].operator(scaling, self.n) for stack, scaling in enumerate(scalings)),
-            Jh=self.Jh(x),
+            JG=cones.each(lambda JG, scaling: JG.operator(scaling, self.n), linear.JG, scalings),
+            Jh=linear.Jh,
             scalings=scalings,
         )

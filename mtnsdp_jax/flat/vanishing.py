@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.model.bounds import Box
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.stacks import cones
 
 _PROBES = 8  # any one of them may happen to show no rounding
 _STRETCH = 1.37  # of a direction: no power of two, so that every product rounds differently

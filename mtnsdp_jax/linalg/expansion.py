@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mtnsdp_jax.linalg import differences
 from mtnsdp_jax.linalg.differences import Scalar, bounded, derivative
-from mtnsdp_jax.model.leaves import adjoint
+from mtnsdp_jax.stacks.arrays import adjoint
 
 
 @functools.partial(jax.jit, static_argnames="squared")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.linalg.expansion import eigenbasis, matrix_function, trace_function
-from mtnsdp_jax.model.leaves import adjoint
+from mtnsdp_jax.stacks.arrays import adjoint
 
 _CONFIRMED = 1e-2  # the share of an eigenvalue within which its Rayleigh quotient must lie
 

@@ -1,5 +1,6 @@
 """What every method takes and returns."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -9,14 +10,15 @@ from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.model.variables import Layout
-from mtnsdp_jax.newton.cones import Blocks
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
+from mtnsdp_jax.stacks.cones import Blocks, is_estimated
 from mtnsdp_jax.status import Cause, Status
 
 T = TypeVar("T")
 
 # The residual that counts as near a KKT point, unless ten times the tolerance is more.
 NEAR = 1e-5
+_CLEAR_DESCENT = 10 * NEAR  # of f: more than a point that is near a minimum can have left to gain
 
 
 class Grade(IntEnum):
@@ -45,6 +47,14 @@ class Report(NamedTuple):
     complementarity: Array
     kkt: Array  # what the tolerance bounds
 
+    @classmethod
+    def unknown(cls, fun: Array) -> "Report":
+        worst = jnp.array(jnp.inf, float)
+        return cls(fun, worst, worst, worst, worst)
+
+    def is_near(self, tol: Array) -> Array:
+        return self.kkt <= jnp.maximum(NEAR, 10 * tol)
+
 
 class Move(NamedTuple):
     """How the last step went."""
@@ -53,6 +63,11 @@ class Move(NamedTuple):
     centering_length: Array
     regularisation: Array
     halfway: Array  # x at the end of the tangential step
+
+    @classmethod
+    def none(cls, x: Array) -> "Move":
+        zero = jnp.zeros(())
+        return cls(zero, zero, zero, x)
 
 
 class Best(NamedTuple):
@@ -85,7 +100,7 @@ class Iterate(NamedTuple):
         # The start is never certified: no Newton system has yet shown that it is no saddle.
         best = Best(point, mu, report, *_rank(report, tol, False, zero))
         count, status, cause = (jnp.int32(code) for code in (0, Status.RUNNING, Cause.NONE))
-        move = Move(zero, zero, zero, point.x)
+        move = Move.none(point.x)
         anchor, ray = jnp.full_like(point.x, jnp.inf), jnp.full_like(point.x, jnp.nan)
         return cls(point, mu, tol, report, move, best, count, status, cause, anchor, ray, memory)
 
@@ -100,7 +115,7 @@ class Iterate(NamedTuple):
         better = (new.grade < old.grade) | ((new.grade == old.grade) & (new.score <= old.score))
         feasible, was_feasible = (best.report.feasibility <= self.tol for best in (new, old))
         # A clear descent from a point that seemed near a minimum shows that it was not.
-        margin = 10 * NEAR * (1 + jnp.abs(old.report.fun))
+        margin = _CLEAR_DESCENT * (1 + jnp.abs(old.report.fun))
         better |= feasible & (old.grade == Grade.NEAR) & (new.report.fun < old.report.fun - margin)
         better = jnp.where(feasible == was_feasible, better, feasible)
         return self._replace(best=choose(force | (better & jnp.isfinite(new.report.fun)), new, old))
@@ -126,7 +141,7 @@ def _rank(report: Report, tol: Array, eligible: Any, score: Array) -> tuple[Arra
     grade, measure = jnp.int32(Grade.INFEASIBLE), report.feasibility
     for holds, better, value in (
         (report.feasibility <= tol, Grade.FEASIBLE, report.fun),
-        (eligible & (report.kkt <= jnp.maximum(NEAR, 10 * tol)), Grade.NEAR, report.kkt),
+        (eligible & report.is_near(tol), Grade.NEAR, report.kkt),
         (eligible & (report.kkt <= tol), Grade.CONVERGED, score),
     ):
         grade, measure = (
@@ -161,3 +176,10 @@ class Method(Protocol):
 def choose(condition: Any, first: T, second: T) -> T:
     """`jnp.where` over two PyTrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
+def if_needed(condition: Array, compute: Callable[[], T], otherwise: T, blocks: Blocks) -> T:
+    """A branch, if the work is on large blocks. On small ones it costs more than it saves."""
+    if any(is_estimated(*stack.shape[:2]) for stack in blocks):
+        return jax.lax.cond(condition, compute, lambda: otherwise)
+    return choose(condition, compute(), otherwise)

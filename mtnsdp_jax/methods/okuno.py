@@ -11,10 +11,10 @@ from jax import Array, lax
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 from mtnsdp_jax.status import Status
 
 # The constants of the paper's section 5.1.
@@ -169,7 +169,7 @@ def _report(problem: FlatProblem, point: Point, mu: Array | float) -> Report:
 
 def _residuals(problem: FlatProblem, point: Point) -> tuple[Array, Array, Blocks]:
     x, Y, z, shift = point
-    stationarity = _norm([cones.add(problem.gradient_terms(x, Y, z))])
+    stationarity = _norm([problem.lagrangian_gradient(x, Y, z)])
     return stationarity, _norm([problem.h(x), *shift]), point.slack(problem.G(x))
 
 

@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Iterate, choose
-from mtnsdp_jax.newton import cones, terms
-from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.solvers.base import at_minimum
 from mtnsdp_jax.newton.solvers.dense import DenseSolver
 from mtnsdp_jax.newton.system import Delta, NewtonSystem, Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import each
 from mtnsdp_jax.status import Cause, Status
 
 _SHORTEST = 1e-16  # a shorter step than this moves nothing
@@ -42,7 +43,7 @@ def centering_direction(
     problem: FlatProblem, system: NewtonSystem, iterate: Iterate
 ) -> tuple[Point, Delta]:
     x, Y, z, _ = iterate.point
-    r_d = cones.add(problem.gradient_terms(x, Y, z))
+    r_d = problem.lagrangian_gradient(x, Y, z)
     return _solve(
         problem, system, iterate.point, system.centering_target(iterate.mu), r_d, problem.h(x)
     )

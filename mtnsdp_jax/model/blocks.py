@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
-from mtnsdp_jax.model.leaves import Leaf, split
-from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.stacks.arrays import split
+from mtnsdp_jax.stacks.cones import Blocks
 
 
 @dataclass(frozen=True)

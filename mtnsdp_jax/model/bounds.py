@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, adjoint, as_numbers, join
+from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, as_numbers
 from mtnsdp_jax.model.objects import hide_constants
 from mtnsdp_jax.model.scipy_bounds import from_scipy
 from mtnsdp_jax.model.variables import Layout, Structured, is_variable
+from mtnsdp_jax.stacks.arrays import adjoint, join
 
 # By the convention of other solvers, a bound of this size is no bound.
 INFINITE = 1e19

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from mtnsdp_jax.model.functions import Functions
-from mtnsdp_jax.model.leaves import adjoint
 from mtnsdp_jax.model.variables import ASYMMETRY, Layout
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import adjoint
 from mtnsdp_jax.status import Cause
 
 _PROBE = 0.1  # how far from x symmetry is also tested, relative to x

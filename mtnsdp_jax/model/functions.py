@@ -10,8 +10,9 @@ from jax import Array
 
 from mtnsdp_jax.model.bounds import Box
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import pick
+from mtnsdp_jax.stacks.cones import Blocks
 
 
 class Values(NamedTuple):
@@ -48,10 +49,13 @@ class Functions:
         self.constraint_degree = max([self.h_degree, *self.G_degrees])
         self.degree = max(self.f_degree, self.constraint_degree)
         self.G_is_curved = max(self.G_degrees, default=0) > 1
+        pairs = zip(self.G_degrees, self.shapes, strict=True)
+        # Only a matrix has eigenvectors that a step can turn.
+        self.has_curved_blocks = any(degree > 1 and order > 1 for degree, (_, order) in pairs)
         self.hessian_is_constant = self.f_degree <= 2 and self.constraint_degree <= 1
         self.is_linear = self.degree <= 1
 
-    # A step uses these a dozen times. Under jit, each is traced and differentiated only once.
+    # A step uses these several times. Under jit, each is traced and differentiated only once.
     f = functools.cached_property(lambda self: jax.jit(self._f))
     G = functools.cached_property(lambda self: jax.jit(self._G))
     h = functools.cached_property(lambda self: jax.jit(self._h))
@@ -97,7 +101,17 @@ class Functions:
         return stacks if self.data.plan is None else self.data.plan.merge(stacks, self._whole)
 
     def _h(self, x: Array) -> Array:
-        return self.model.equalities.pack(self.model.h(self.data.captured.h, *self._inputs(x)))
+        leaves = self.model.h(self.data.captured.h, *self._inputs(x))
+        return self.in_groups(self.model.equalities.pack(leaves))
+
+    def in_groups(self, rows: Array) -> Array:
+        """Arrange one value for each equality as the plan groups them."""
+        numbers = None if self.data.plan is None else self.data.plan.equalities.numbers
+        return rows if numbers is None else pick(rows, numbers)
+
+    def out_of_groups(self, rows: Array) -> Array:
+        places = None if self.data.plan is None else self.data.plan.equalities.places
+        return rows if places is None else pick(rows, places)
 
     def values(self, x: Array) -> Values:
         return Values(self.f(x), self.G(x), self.h(x))

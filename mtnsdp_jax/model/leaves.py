@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mtnsdp_jax.stacks.arrays import adjoint, is_upper, mirror_upper
+
 
 def as_numbers(value: Any, name: str) -> Any:
     """Promote to 64-bit floats, on the host unless the value is JAX's already."""
@@ -22,21 +24,6 @@ def as_numbers(value: Any, name: str) -> Any:
     dtype = np.dtype(complex if jnp.iscomplexobj(value) else float)
     weak = getattr(value, "weak_type", False)
     return value if value.dtype == dtype and not weak else value.astype(dtype)
-
-
-def join(parts: list[Array]) -> Array:
-    """Concatenate vectors, of which there may be none."""
-    return jnp.concatenate(parts) if parts else jnp.zeros(0)
-
-
-def split(vector: Array, sizes: list[int]) -> list[Array]:
-    """Cut along the first axis into pieces of the given sizes."""
-    return list(lax.split(vector, sizes)) if len(sizes) > 1 else [vector] * len(sizes)
-
-
-def adjoint(matrix: Array) -> Array:
-    """The conjugate transpose of a matrix, or of each in a stack."""
-    return jnp.swapaxes(matrix, -1, -2).conj()
 
 
 @dataclass(frozen=True)
@@ -83,18 +70,20 @@ class TriangleLeaf(Leaf):
         *stack, order, _ = self.shape
         array = (array + adjoint(array)) / 2
         if self.is_complex:
-            return jnp.where(_is_upper(array), array.real, array.imag).ravel()
+            return jnp.where(is_upper(array), array.real, array.imag).ravel()
         rows, widths = (order + 1) // 2, [(0, 0)] * (array.ndim - 1)
         top = jnp.pad(array[..., :rows, :], [*widths, (1, 0)])
         bottom = jnp.pad(jnp.flip(array, (-2, -1))[..., :rows, :], [*widths, (0, 1)])
-        folded = jnp.where(_is_upper(top, 1), top, bottom).reshape(*stack, rows * (order + 1))
+        folded = jnp.where(is_upper(top, strictly=True), top, bottom).reshape(
+            *stack, rows * (order + 1)
+        )
         return folded[..., : order * (order + 1) // 2].ravel()
 
     def unpack(self, vector: Array) -> Array:
         *stack, order, _ = self.shape
         if self.is_complex:
             square = vector.reshape(self.shape)
-            below = jnp.where(_is_upper(square), 0, square)
+            below = jnp.where(is_upper(square), 0, square)
             return lax.complex(mirror_upper(square), below - below.mT)
         rows, size = (order + 1) // 2, order * (order + 1) // 2
         padding = [(0, 0, 0)] * len(stack) + [(0, rows * (order + 1) - size, 0)]
@@ -106,13 +95,3 @@ class TriangleLeaf(Leaf):
     @property
     def multiplicity(self) -> Any:
         return 2.0 - jnp.eye(self.shape[-1])
-
-
-def _is_upper(A: Array, diagonal: int = 0) -> Array:
-    row, column = (lax.broadcasted_iota(jnp.int32, A.shape, A.ndim - i) for i in (2, 1))
-    return row < column if diagonal else row <= column
-
-
-def mirror_upper(A: Array) -> Array:
-    """The symmetric matrix with A's upper triangle."""
-    return lax.select(_is_upper(A), A, A.mT)

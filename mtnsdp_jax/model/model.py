@@ -16,7 +16,6 @@ from mtnsdp_jax.model.leaves import Leaf
 from mtnsdp_jax.model.objects import as_data, show_constants
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
-from mtnsdp_jax.newton.directions import Dual
 
 Function = Callable[..., Any]
 
@@ -78,6 +77,7 @@ def read_model(
     G: Function | None,
     h: Function | None,
     P: Function | None,
+    dual: bool,
     variables: Layout,
     args_tree: Any,
     args: Sequence[Any],
@@ -111,7 +111,7 @@ def read_model(
     scalings = [_read_scaling(P, order) for _, order in blocks.shapes]
     programs = f_program, G_program, h_program, tuple(program for program, _ in scalings)
     captured = Captured(f_constants, G_constants, h_constants, tuple(c for _, c in scalings))
-    model = Model(variables, blocks, multipliers, equalities, *programs, isinstance(P, Dual))
+    model = Model(variables, blocks, multipliers, equalities, *programs, dual)
     return model, captured
 
 

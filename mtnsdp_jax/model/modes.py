@@ -15,7 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
 from mtnsdp_jax.model.equations import walk
-from mtnsdp_jax.model.leaves import Leaf, join, split
+from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.stacks.arrays import join, split
 
 Flat = Callable[..., list[Array]]  # arrays to a list of arrays
 FORWARD, REVERSE, DIFFERENCES = "forward mode", "reverse mode", "differences"

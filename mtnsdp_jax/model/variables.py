@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
-from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, as_numbers, join, split
+from mtnsdp_jax.model.leaves import Leaf, TriangleLeaf, as_numbers
 from mtnsdp_jax.model.objects import hide_constants
+from mtnsdp_jax.stacks.arrays import join, split
 
 # Asymmetry below this, relative to the entries, is rounding: float32 data leaves about 1e-7.
 ASYMMETRY = 1e-6

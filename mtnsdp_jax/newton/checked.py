@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each, magnitude
-from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Delta, Factorisation, NewtonSystem
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each, magnitude
 
 _REFINEMENTS = 3  # plain ones, which come first: the system's condition number is about 1 / mu
 _MOST_ITERATIONS = 120
@@ -41,12 +40,10 @@ def solve_checked(
     kept = max(1, min(_MOST_KEPT, _KEPT_NUMBERS // (n + b.size)))
 
     def change(direction: Array) -> Delta:
-        dG = system.apply(direction[:n])
-        dY = each(jnp.negative, each(Scaling.E, system.scalings, dG))
-        return Delta(direction[:n], direction[n:], dG, dY)
+        return system.completed(direction[:n], direction[n:])
 
     def left_side(delta: Delta) -> Array:
-        return system.H @ delta.x - system.adjoint(delta.Y) + delta.z @ Jh
+        return system.H @ delta.x - system.forces(delta.Y, delta.z)
 
     def step(state: _State) -> _State:
         direction = jnp.concatenate(factor.solve(state.a, state.b))

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton import cones, single
+from mtnsdp_jax.newton import single
+from mtnsdp_jax.stacks import cones
 
 # A power rho, or None for the MT formula with P = I or with the user's own P.
 Direction = float | None

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.stacks.arrays import pick
+
 AXIS = "chunks"
 
 Function = Callable[[Array], Array]
+Samples = Callable[[Array], list[Array]]  # of several stacks of G, which share their passes
 
 
 def static(**options: Any) -> Any:
@@ -60,14 +63,20 @@ class Colouring:
     colours: Any
     count: int = static()
 
-    def passes(self, function: Function, x: Array, chunking: Chunking) -> Array:
+    def passes(self, function: Callable[[Array], Any], x: Array, chunking: Chunking) -> Any:
         """The function's derivative along each colour's variables together, on a new first axis."""
         colours = jnp.arange(x.size) if self.colours is None else self.colours
 
-        def along(colour: Array) -> Array:
+        def along(colour: Array) -> Any:
             return jax.jvp(function, (x,), (1.0 * (colours == colour),))[1]
 
         return chunking.map(jax.vmap(along), self.count)
+
+    def read(self, passes: Array, rows: Array, variables: Array) -> Array:
+        """From those passes, each row's derivatives in its variables, which are padded with n."""
+        values = pick(passes, pick(self.colours, variables), rows[:, None])
+        real = jnp.expand_dims(variables < self.colours.size, range(2, values.ndim))
+        return jnp.where(real, values, 0)
 
 
 def jacobian_rows(function: Function, x: Array, count: int, chunking: Chunking) -> Array:

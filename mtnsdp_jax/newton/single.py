@@ -7,7 +7,7 @@ and dual equations exact. So it does not limit the accuracy of a solution.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.stacks import cones
 
 ORDER = 200  # from which it saves time
 _SPREAD = 1e3  # of eigenvalues, up to which the least keeps three digits

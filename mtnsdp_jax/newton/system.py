@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.jacobians.equalities import EqualityJacobian
-from mtnsdp_jax.newton.terms import Hessian, Operator, Term
+from mtnsdp_jax.newton.terms import Hessian, Operator, Term, summed
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 
 _MOST_ITERATIONS = 200  # of conjugate gradients
 
@@ -91,7 +91,12 @@ class NewtonSystem(NamedTuple):
 
     def adjoint(self, Y: Blocks) -> Array:
         """JG* Y, for a Y in the frame."""
-        return sum(each(lambda JG, Y: JG.adjoint(Y), self.JG, Y), jnp.zeros(self.Jh.n))
+        return summed(each(lambda JG, Y: JG.adjoint(Y), self.JG, Y), self.Jh.n)
+
+    def forces(self, Y: Blocks, z: Array) -> Array:
+        """JG* Y − Jhᵀ z, for a Y in the frame."""
+        of_G = each(lambda JG, Y: JG.adjoint(Y), self.JG, Y)
+        return summed([*of_G, *self.Jh.adjoint(-z)], self.Jh.n)
 
     def into_frame(self, dG: Blocks) -> Blocks:
         return each(Scaling.into_frame, self.scalings, dG)
@@ -113,7 +118,8 @@ class NewtonSystem(NamedTuple):
 
     def solve(self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks) -> Delta:
         """Solve, with C and D in the frame."""
-        return self.refine(factor, self.first_guess(C, D), r_d, r_p)
+        guess = self.first_guess(C, D)
+        return self.corrected(factor, guess, self.adjoint(guess.Y) - r_d, -r_p)
 
     def first_guess(self, C: Blocks, D: Blocks) -> Delta:
         """The step that leaves x and z alone."""
@@ -122,16 +128,18 @@ class NewtonSystem(NamedTuple):
 
     def refine(self, factor: Factorisation, delta: Delta, r_d: Array, r_p: Array) -> Delta:
         """Remove a step's error in the first and last equations. The middle one stays true."""
-        a = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh
+        a = self.forces(delta.Y, delta.z) - r_d
         a -= self.H @ delta.x + factor.primal * delta.x
         return self.corrected(factor, delta, a, factor.dual * delta.z - r_p - self.Jh @ delta.x)
 
     def corrected(self, factor: Factorisation, delta: Delta, a: Array, b: Array) -> Delta:
         """As `refine`, for errors a and b that are already known."""
-        dx, dz = factor.solve(a, b)
+        return jax.tree.map(jnp.add, delta, self.completed(*factor.solve(a, b)))
+
+    def completed(self, dx: Array, dz: Array) -> Delta:
+        """With the changes of G and Y that the middle equation gives for C = D = 0."""
         dG = self.apply(dx)
-        change = Delta(dx, dz, dG, each(lambda scaling, dG: -scaling.E(dG), self.scalings, dG))
-        return jax.tree.map(jnp.add, delta, change)
+        return Delta(dx, dz, dG, each(lambda scaling, dG: -scaling.E(dG), self.scalings, dG))
 
     def solve_accurately(
         self, factor: Factorisation, C: Blocks, r_d: Array, r_p: Array, D: Blocks
@@ -169,7 +177,7 @@ class NewtonSystem(NamedTuple):
             # Updated, not formed anew: fresh rounding would drive x along rays that cost nothing.
             return count + 1, delta, a - length * (self.adjoint(EdG) + factor.primal * p), p, a @ dx
 
-        error = self.adjoint(delta.Y) - r_d - delta.z @ self.Jh - factor.primal * delta.x
+        error = self.forces(delta.Y, delta.z) - r_d - factor.primal * delta.x
         first = 0, delta, error, jnp.zeros_like(delta.x), jnp.ones(())
 
         def is_unmet(carry: tuple[Any, ...]) -> Array:

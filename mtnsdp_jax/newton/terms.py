@@ -1,14 +1,26 @@
 """The pieces that add up to the Newton matrix, each in the form that its sparsity allows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join, pick
 
 Linear = Callable[[Array], Array]
+
+
+class Scattered(NamedTuple):
+    """A vector, as terms to add at their places. The two broadcast, and n marks padding."""
+
+    values: Array
+    places: Array
+
+
+Vector = Array | Scattered
 
 
 class Entries(NamedTuple):
@@ -21,7 +33,7 @@ class Entries(NamedTuple):
     def __matmul__(self, vector: Array) -> Array:
         if not self.values.size:
             return jnp.zeros_like(vector)
-        return spread(self.values * take(vector, self.columns), self.rows, vector.size)
+        return spread(self.values * pick(vector, self.columns), self.rows, vector.size)
 
     def __mul__(self, factor: Any) -> "Entries":  # type: ignore[override]
         return self._replace(values=self.values * factor)
@@ -48,17 +60,19 @@ class Rows(NamedTuple):
     """A matrix U. As a term, it stands for UᵀU."""
 
     values: Array  # (rows, n), or (rows, width)
-    variables: Any = None  # of each row, padded with n; None if the rows are dense
+    variables: Any = (
+        None  # of each row, padded with n where the value is 0; None if the rows are dense
+    )
 
     def apply(self, vector: Array) -> Array:
         if self.variables is None:
             return self.values @ vector
-        return jnp.sum(self.values * take(vector, self.variables), axis=1)
+        return jnp.sum(self.values * pick(vector, self.variables), axis=1)
 
-    def adjoint(self, weights: Array, n: int) -> Array:
+    def adjoint(self, weights: Array) -> Vector:
         if self.variables is None:
             return weights @ self.values
-        return spread(weights[:, None] * self.values, self.variables, n)
+        return Scattered(weights[:, None] * self.values, self.variables)
 
     def dense(self, n: int) -> Array:
         if self.variables is None:
@@ -107,19 +121,33 @@ class Operator(NamedTuple):
     """A stack's Jacobian in the frame of its scaling."""
 
     apply: Linear  # dx to R (JG dx) Rᵀ
-    adjoint: Linear  # C to JG* (Rᵀ C R)
+    adjoint: Callable[[Array], Vector]  # C to JG* (Rᵀ C R)
     schur: Term  # G_i • E(G_j)
 
 
 def take(vector: Array, places: Array) -> Array:
     """Zero at a place beyond the end."""
-    return vector.at[places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return jnp.where(places < vector.size, pick(vector, places), 0)
 
 
 def spread(values: Array, places: Array, n: int) -> Array:
     """The adjoint of `take`."""
-    places, values = jnp.broadcast_arrays(places, values)
-    return jnp.zeros(n).at[places].add(values, mode="drop", wrap_negative_indices=False)
+    return summed([Scattered(values, places)], n)
+
+
+def summed(vectors: Iterable[Vector], n: int) -> Array:
+    """With one scatter for all of them, since XLA compiles each scatter as a loop of its own."""
+    total, values, places = jnp.zeros(n), [], []
+    for vector in vectors:
+        if not isinstance(vector, Scattered):
+            total += vector
+        elif vector.values.size:
+            terms, at = jnp.broadcast_arrays(*vector)
+            values.append(terms.ravel())
+            places.append(at.ravel())
+    if not values:
+        return total
+    return total.at[join(places)].add(join(values), mode="drop", wrap_negative_indices=False)
 
 
 def assemble(terms: Sequence[Term], n: int) -> Array:
@@ -157,18 +185,16 @@ def _in_place(patch: Array, variables: Array, n: int) -> Array:
 
 def diagonal(terms: Sequence[Term], n: int) -> Array:
     """Of the sum of the terms. For those that are never formed, it is an estimate."""
-    return sum((_diagonal(term, n) for term in terms), jnp.zeros(n))
+    return summed((_diagonal(term, n) for term in terms), n)
 
 
-def _diagonal(term: Term, n: int) -> Array:
+def _diagonal(term: Term, n: int) -> Vector:
     if isinstance(term, Rows):
         return jnp.sum(term.values**2, axis=0)
     if isinstance(term, Patches):
-        return spread(jnp.diagonal(term.values, 0, 1, 2), term.variables, n)
+        return Scattered(cones.diagonal(term.values), term.variables)
     if isinstance(term, Entries):
-        if not term.values.size:
-            return jnp.zeros(n)
-        return spread(jnp.where(term.rows == term.columns, term.values, 0), term.rows, n)
+        return Scattered(jnp.where(term.rows == term.columns, term.values, 0), term.rows)
     if isinstance(term, Products):
         return term.size
     if isinstance(term, Factors):

@@ -23,7 +23,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import AbstractMesh, Mesh
 
-from mtnsdp_jax.newton import lapack
+from mtnsdp_jax.stacks import lapack
 
 _folders: list[Path] = []  # the one in use, if any
 

@@ -55,12 +55,13 @@ class Compiled:
         key = tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device, spread
         if key not in self._slices:
             announce()
-            options = compiler.options(device, _is_tiny(self.model))
+            tiny = _is_tiny(self.model)
             plain = Slices(self._start, self._advance, self._finish)
             if self.settings.mesh is None and not spread:
                 described = self.model, self.settings, key[:2], str(device), device.device_kind
-                self._slices[key] = plain.compiled(inputs, options, device, described)
+                self._slices[key] = plain.compiled(inputs, tiny, device, described)
             else:
+                options = compiler.options(device, tiny)
                 self._slices[key] = Slices(*(self._jit(f, compiler_options=options) for f in plain))
         return self._slices[key]
 

@@ -10,12 +10,12 @@ from mtnsdp_jax.methods.base import Grade, Guess, Iterate
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.equations import walk
 from mtnsdp_jax.model.functions import Functions
-from mtnsdp_jax.model.leaves import join, split
 from mtnsdp_jax.model.model import Model
 from mtnsdp_jax.model.variables import read_like
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.run.loop import Run
 from mtnsdp_jax.solution import History, Residuals, Solution
+from mtnsdp_jax.stacks.arrays import join, split
 from mtnsdp_jax.status import Cause, Status
 
 
@@ -55,7 +55,7 @@ def read_warm_start(model: Model, warm_start: Any) -> Start:
 def pack_start(functions: Functions, start: Start) -> Guess:
     model, box = functions.model, functions.box
     x = faults.nudge_off_kinks(functions, box.fix(model.variables.pack(start.x)))
-    z = None if start.z is None else model.equalities.pack(start.z)
+    z = None if start.z is None else functions.in_groups(model.equalities.pack(start.z))
     if start.Y is None and start.lower is None and start.upper is None:
         return Guess(x, None, z)
     leaves = model.multipliers.leaves
@@ -76,7 +76,7 @@ def unpack_point(functions: Functions, point: Point, cause: Any = Cause.NONE) ->
     return {
         "x": model.variables.unpack(functions.box.fix(point.x)),
         "Y": model.multipliers.unpack(functions.merge(point.Y)),
-        "z": model.equalities.unpack(point.z),
+        "z": model.equalities.unpack(functions.out_of_groups(point.z)),
         "bound_multipliers": _bound_multipliers(functions, point, cause == Cause.FARKAS),
     }
 
@@ -91,7 +91,8 @@ def _bound_multipliers(functions: Functions, point: Point, is_certificate: Any) 
     if len(found) == 2:  # a fixed variable's bounds carry whatever stationarity leaves over
         free = Functions(model, functions.data._replace(lower=None, upper=None, plan=None))
         weight = jnp.where(is_certificate, 0.0, 1.0)  # a certificate says nothing of f
-        left = jax.grad(free.lagrangian)(box.fix(point.x), tuple(Y), point.z, weight)
+        z = functions.out_of_groups(point.z)
+        left = jax.grad(free.lagrangian)(box.fix(point.x), tuple(Y), z, weight)
         found = {s: jnp.where(box.fixed, jnp.maximum(s * left, 0), found[s]) for s in found}
     trees = {sign: model.variables.unpack_gradient(row) for sign, row in found.items()}
     return trees.get(1), trees.get(-1)

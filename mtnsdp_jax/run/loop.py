@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
 from mtnsdp_jax.model import faults
-from mtnsdp_jax.model.leaves import join
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Direction
 from mtnsdp_jax.newton.passes import AXIS
 from mtnsdp_jax.solution import History, Iterates
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join
 from mtnsdp_jax.status import Cause, Status
 
 

@@ -20,13 +20,13 @@ from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.base import Method
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.checked import solve_checked
-from mtnsdp_jax.newton.cones import Blocks, each
 from mtnsdp_jax.newton.directions import DIRECTIONS, Scaling, central_scaling
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.run.convert import unpack_point
 from mtnsdp_jax.solution import Solution
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 
 _PROBE = 0.1  # how far from the solution, over its size, a variable is tested for being unused
 

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mtnsdp_jax.run import cache
+from mtnsdp_jax.run import cache, compiler
+
+# A start or a finish that handles fewer numbers than this runs too briefly to repay optimising it.
+_BRIEF = 10**5
 
 
 class Slices(NamedTuple):
@@ -15,7 +18,7 @@ class Slices(NamedTuple):
     advance: Callable[..., Any]  # (data, hoisted, run, until) to run
     finish: Callable[..., Any]  # (data, run) to the solution
 
-    def compiled(self, inputs: tuple[Any, ...], options: Any, device: Any, key: Any) -> "Slices":
+    def compiled(self, inputs: tuple[Any, ...], tiny: bool, device: Any, key: Any) -> "Slices":
         """For inputs like these. XLA works on one program while Python traces the next.
 
         `key` must describe all that the first two depend on.
@@ -33,16 +36,18 @@ class Slices(NamedTuple):
         stored = cache.load(path, device)
         with ThreadPoolExecutor(3) as pool, jax.default_device(device):
 
-            def submit(traced: Any) -> Future[Any]:
-                return pool.submit(traced.lower().compile, options)
+            def submit(traced: Any, tiny: bool) -> Future[Any]:
+                return pool.submit(traced.lower().compile, compiler.options(device, tiny))
 
             opening = stored[0] if stored else jax.jit(start).trace(jax.tree.leaves(inputs))
             hoisted, run = jax.tree.map(_shape, opening.out_info)
-            if not stored:  # the largest goes first
+            brief = tiny or sum(a.size for a in jax.tree.leaves((inputs, hoisted, run))) < _BRIEF
+            if not stored:
+                futures = [submit(opening, brief)]
                 loop = jax.jit(advance).trace(jax.tree.leaves(data), hoisted, run, np.int32(0))
-                futures = [submit(loop), submit(opening)]
-            finish = submit(jax.jit(self.finish).trace(data, run)).result()
-        first, second = stored or (future.result() for future in reversed(futures))
+                futures.append(submit(loop, tiny))
+            finish = submit(jax.jit(self.finish).trace(data, run), brief).result()
+        first, second = stored or (future.result() for future in futures)
         if not stored:
             cache.store(path, [first, second])
         return Slices(

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from mtnsdp_jax.model.blocks import Stacked
-from mtnsdp_jax.model.leaves import split
 from mtnsdp_jax.solve import Problem
+from mtnsdp_jax.stacks.arrays import split
 
 _MANY_LEAVES = 16  # from here, compiling each result of G apart costs more than gathering them
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn
 
 
@@ -47,6 +48,19 @@ def _slice(
     return array[*map(slice, start_indices, limit_indices, strides or [1] * array.ndim)]
 
 
+def _pad(array: np.ndarray, value: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    """A negative width cuts instead."""
+    for axis, (low, high, between) in enumerate(padding_config):
+        length = array.shape[axis]
+        places = low + (between + 1) * np.arange(length)
+        size = low + high + length + between * max(length - 1, 0)
+        kept, moved = (places >= 0) & (places < size), np.moveaxis(array, axis, 0)
+        padded = np.full((size, *moved.shape[1:]), value, array.dtype)
+        padded[places[kept]] = moved[kept]
+        array = np.moveaxis(padded, 0, axis)
+    return array
+
+
 # JAX would compile each of these for each shape, which takes longer than the whole analysis.
 _WITH_NUMPY: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
@@ -61,9 +75,19 @@ _WITH_NUMPY: dict[str, Callable[..., Any]] = {
     "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
     "convert_element_type": lambda array, new_dtype: array.astype(new_dtype),
+    "rev": lambda array, dimensions: np.flip(array, tuple(dimensions)),
+    "pad": _pad,
     "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
     "eq": np.equal,
+    "ne": np.not_equal,
     "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
     "ge": np.greater_equal,
 }
 
@@ -86,7 +110,11 @@ def evaluate(equation: JaxprEqn, inputs: Sequence[Any], **changed: Any) -> list[
     if any(value is None for value in inputs):
         return None
     needed = {key: value for key, value in parameters.items() if key not in _WITHOUT_EFFECT}
-    if name in _WITH_NUMPY and needed.keys() <= _parameter_names(name):
+    if needed.get("out_dtype", True) is None:  # of a product, which then has its operands' type
+        del needed["out_dtype"]
+    if name == "gather":
+        results = _gather(equation, inputs[0], inputs[1], parameters["fill_value"])
+    elif name in _WITH_NUMPY and needed.keys() <= _parameter_names(name):
         results = _WITH_NUMPY[name](*inputs, **needed)
     elif equation.effects or name.startswith(("custom_", "pure_callback")):
         return None
@@ -100,14 +128,47 @@ def scatter_targets(
     equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, updates: tuple[int, ...]
 ) -> np.ndarray:
     """The flat position that each update of a scatter goes to, or −1 if it is dropped."""
+    numbers = equation.params["dimension_numbers"]
+    as_gather = lax.GatherDimensionNumbers(
+        numbers.update_window_dims,
+        numbers.inserted_window_dims,
+        numbers.scatter_dims_to_operand_dims,
+        numbers.operand_batching_dims,
+        numbers.scatter_indices_batching_dims,
+    )
+    return _sources(as_gather, equation.params["mode"], shape, indices, updates)
+
+
+def _sources(
+    numbers: Any, mode: Any, shape: tuple[int, ...], indices: np.ndarray, result: tuple[int, ...]
+) -> np.ndarray:
+    """The flat position that each result of a gather comes from, or −1 if it is filled."""
+    grid = np.indices(result, sparse=True)
+    batch_axes = [axis for axis in range(len(result)) if axis not in numbers.offset_dims]
+    dropped = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
+    kept = [axis for axis in range(len(shape)) if axis not in dropped]
+    windows = dict(zip(kept, numbers.offset_dims, strict=True))
+    batches = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    offsets = windows | {axis: batch_axes[other] for axis, other in batches}
+    position, inside = np.zeros(result, np.int64), np.True_
+    for axis, length in enumerate(shape):
+        position *= length
+        position += grid[offsets[axis]] if axis in offsets else 0
+        if axis in numbers.start_index_map:
+            given = indices[..., numbers.start_index_map.index(axis)].astype(np.int64)
+            given = np.expand_dims(given, numbers.offset_dims)
+            start = np.clip(given, 0, length - (result[windows[axis]] if axis in windows else 1))
+            position += start
+            inside = inside & (start == given)
+    return (
+        np.where(inside, position, -1) if mode == lax.GatherScatterMode.FILL_OR_DROP else position
+    )
+
+
+def _gather(
+    equation: JaxprEqn, array: np.ndarray, indices: np.ndarray, fill_value: Any
+) -> np.ndarray:
+    result: Any = equation.outvars[0].aval
     numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-
-    def targets(indices: jax.Array) -> jax.Array:
-        def scatter(updates: jax.Array) -> jax.Array:
-            return jax.lax.scatter_add(jnp.zeros(shape), indices, updates, numbers, mode=mode)
-
-        positions = jnp.arange(1.0, np.prod(shape) + 1).reshape(shape)
-        return jax.vjp(scatter, jnp.zeros(updates))[1](positions)[0].astype(int) - 1
-
-    with jax.core.eval_context():
-        return np.asarray(jax.jit(targets)(indices))
+    sources = _sources(numbers, mode, array.shape, indices, result.shape)
+    return np.append(array, np.array(fill_value or 0, array.dtype))[sources]

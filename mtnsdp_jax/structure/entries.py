@@ -140,6 +140,7 @@ class Entrywise:
             buckets=tuple(buckets),
             colouring=colour(sparse.vstack([block.pattern for block in self.blocks], format="csr")),
             chunking=chunking,
+            order=self.order,
             in_order=np.array_equal(variables, [np.arange(self.n)]),
         )
 

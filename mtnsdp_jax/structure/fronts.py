@@ -1,21 +1,21 @@
 """Planning the sparse solver: its fronts, their stages, and where each entry is stored."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mtnsdp_jax.newton.solvers.multifrontal import Stage
+from mtnsdp_jax.newton.solvers.multifrontal import Stage, folded_triangle
 from mtnsdp_jax.newton.solvers.sparse import SparseSolver
 from mtnsdp_jax.structure.elimination import Front, boundaries, front_cost, supernodes
-from mtnsdp_jax.structure.grouping import is_hub, size_classes
+from mtnsdp_jax.structure.grouping import batches, is_hub, size_classes
+from mtnsdp_jax.structure.tiling import cut_into_tiles
 
 _ROUND = 1e5  # nanoseconds a step for one more round of a stage
 _MOST_STAGES = 5
 _LEAF = 32  # unknowns: in smaller fronts, the calls cost more than the zeros would
-_BYTES = 24  # for each entry of the store, with its factors and their copies
+_BYTES = 32  # for each entry of the store, with its factors and their copies
 
 # The rows and the columns of a term's values. They broadcast, and a negative one marks padding.
 Coupling = tuple[np.ndarray, np.ndarray]
@@ -42,8 +42,8 @@ class Fronts:
         graph = sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (count, count))
         graph += graph.T
         self.fronts = _fronts(graph, n)
-        self.boundaries, parents = boundaries(self.fronts, graph)
-        self.layouts = self._layouts(parents)
+        self.boundaries, self.parents = boundaries(self.fronts, graph)
+        self.layouts = self._layouts(self.parents)
 
     @property
     def cost(self) -> float:
@@ -52,7 +52,7 @@ class Fronts:
 
     @property
     def bytes(self) -> int:
-        return sum(m.size * (_BYTES * s * (s + b) + 8 * b * b) for m, s, b in self.layouts)
+        return sum(m.size * (_BYTES * s * (s + b) + 4 * b * b) for m, s, b in self.layouts)
 
     def _layouts(self, parents: np.ndarray) -> list[_Layout]:
         pivots = np.array([front.pivots.size for front in self.fronts])
@@ -67,8 +67,10 @@ class Fronts:
         layouts = []
         for stage in range(len(limits)):
             members = np.flatnonzero(stages == stage)
-            shape = max(2, int(pivots[members].max())), max(1, int(widths[members].max()))
-            layouts.append(_Layout(_batches(members, levels[members], front_cost(*shape)), *shape))
+            width = max(2, int(widths[members].max()))
+            shape = max(2, int(pivots[members].max())), width + width % 2  # even, to be folded
+            rounds = batches(members, levels[members], front_cost(*shape), _ROUND)
+            layouts.append(_Layout(rounds, *shape))
         return layouts
 
     def plan(self) -> SparseSolver:
@@ -82,8 +84,10 @@ class Fronts:
                 front, ranks = self.fronts[members.flat[slot]], self.boundaries[members.flat[slot]]
                 own[slot, : front.pivots.size], signs[slot] = rank[front.pivots], front.sign
                 later[slot, : ranks.size] = ranks
-            unknowns = (np.append(order, self.count)[ranks] for ranks in (own, later))
-            arrays = *unknowns, place(later[:, :, None], later[:, None]), signs
+            unknowns = [np.append(order, self.count)[ranks] for ranks in (own, later)]
+            rows, columns = folded_triangle(boundary)
+            masses = place.panels + unknowns[1]
+            arrays = *unknowns, np.c_[place(later[:, rows], later[:, columns]), masses], signs
             stages.append(Stage(*(a.reshape(*members.shape, *a.shape[1:]) for a in arrays)))
         places = []
         for rows, columns in self.terms:
@@ -91,7 +95,11 @@ class Fronts:
             if rows.max(initial=0) >= self.n:  # such a coupling is listed on one side only
                 i, j = np.minimum(i, j), np.maximum(i, j)
             places.append(place(i, j).ravel())
-        return SparseSolver(tuple(stages), np.concatenate(places))
+        heights = np.zeros(len(self.fronts), int)
+        for child in np.flatnonzero(self.parents >= 0):
+            heights[self.parents[child]] = max(heights[self.parents[child]], heights[child] + 1)
+        tiles = cut_into_tiles(stages, [heights[at.members] for at in self.layouts], self.count)
+        return SparseSolver(tuple(stages), tiles, np.concatenate(places))
 
     def _placer(self) -> "_Placer":
         sizes = np.array([front.pivots.size for front in self.fronts])
@@ -121,11 +129,15 @@ class _Placer(NamedTuple):
     rows: np.ndarray  # where each rank's row begins
     keys: np.ndarray  # sorted: front · count + rank, for each column of each front
     columns: np.ndarray
-    size: int  # of the store. It stands for padding, and for the entries below the diagonal
+    panels: int  # their entries in all
 
     def __call__(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         i, j = np.broadcast_arrays(i, j)
-        kept, places = (i >= 0) & (i <= j), np.full(i.shape, self.size, np.int32)
+        # Padding, and the entries below the diagonal, go beyond the end of the store.
+        kept, places = (
+            (i >= 0) & (i <= j),
+            np.full(i.shape, self.panels + self.owner.size, np.int32),
+        )
         i, j = i[kept], j[kept]
         found = np.searchsorted(self.keys, self.owner[i] * self.owner.size + j)
         places[kept] = self.rows[i] + self.columns[found]
@@ -160,13 +172,3 @@ def _fronts(graph: sparse.csr_array, n: int) -> list[Front]:
     pairs = zip(groups, np.split(n + np.argsort(last, kind="stable"), ends[:-1]), strict=True)
     fronts = (front for group, after in pairs for front in (Front(group, 1), Front(after, -1)))
     return [front for front in fronts if front.pivots.size]
-
-
-def _batches(members: np.ndarray, levels: np.ndarray, cost: float) -> np.ndarray:
-    """The members in rounds of one size, each within a level."""
-    counts = np.bincount(levels)
-    sizes = {math.ceil(counts.max() / 2**k) for k in range(int(counts.max()).bit_length() + 1)}
-    size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (_ROUND + size * cost))
-    parts = np.split(members[np.argsort(levels, kind="stable")], np.cumsum(counts)[:-1])
-    padded = [np.pad(part, (0, -part.size % size), constant_values=-1) for part in parts]
-    return np.concatenate(padded).reshape(-1, size)

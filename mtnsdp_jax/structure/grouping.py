@@ -1,6 +1,7 @@
 """Sorting items of uneven size into a few padded arrays."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,6 +28,19 @@ def size_classes(
             break
         classes[i : i + 2] = [(classes[i + 1][0], classes[i][1] + classes[i + 1][1])]
     return [size for size, _ in classes]
+
+
+def batches(members: np.ndarray, levels: np.ndarray, each: float, overhead: float) -> np.ndarray:
+    """The members in rounds of one size, each within a level, padded with −1.
+
+    The size is the cheapest, for that cost of `each` slot and that `overhead` of a round.
+    """
+    counts = np.bincount(levels)
+    sizes = {math.ceil(counts.max() / 2**k) for k in range(int(counts.max()).bit_length() + 1)}
+    size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (overhead + size * each))
+    parts = np.split(members[np.argsort(levels, kind="stable")], np.cumsum(counts)[:-1])
+    padded = [np.pad(part, (0, -part.size % size), constant_values=-1) for part in parts]
+    return np.concatenate(padded).reshape(-1, size)
 
 
 def is_hub(neighbours: np.ndarray, n: int) -> np.ndarray:

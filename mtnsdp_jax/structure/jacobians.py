@@ -13,7 +13,7 @@ from mtnsdp_jax.model.model import Model
 from mtnsdp_jax.model.program import Program
 from mtnsdp_jax.newton.directions import PRODUCT_FORM, Direction
 from mtnsdp_jax.newton.jacobians.columns import ColumnPlan
-from mtnsdp_jax.newton.jacobians.dense import DensePlan
+from mtnsdp_jax.newton.jacobians.dense import DensePlan, is_few
 from mtnsdp_jax.newton.jacobians.equalities import EqualityPlan, GroupPlan
 from mtnsdp_jax.newton.jacobians.local import LocalPlan
 from mtnsdp_jax.newton.passes import Chunking, Colouring
@@ -28,6 +28,7 @@ FLOPS = 50  # in a nanosecond
 _SCATTER = 8  # nanoseconds to add one entry into the Newton matrix
 _SMALLEST_SPARSE, _MOST_SPARSE = 10, 256  # the order, and the count, of blocks for sparse formulas
 _WIDE = 32  # from so many variables, a few rows are cheaper by reverse passes than by colours
+_FEW = 4  # a short row has less than one in so many of the variables
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Jacobians:
         """Of one block's Gram matrix."""
         return 1.0 * variables * order**2 * ((4 * order + variables) / FLOPS + 4)
 
-    def _chunking(self, count: int, *programs: Program) -> Chunking:
+    def chunking(self, count: int, *programs: Program) -> Chunking:
         widest = max([self.n * max(1, self.sides), *map(self.model.widest, programs)])
         return Chunking(memory.chunk_size(self.capacity, widest, count))
 
@@ -75,22 +76,24 @@ class Jacobians:
         return tuple(parts), EqualityPlan((self._dense_rows(p),) * (p > 0)), self.hessian(None)
 
     def _dense_rows(self, count: int) -> GroupPlan:
-        return GroupPlan(None, None, self._chunking(min(count, self.n), self.model.h), count)
+        return GroupPlan(None, self.chunking(min(count, self.n), self.model.h), count)
 
     def equalities(self, dependence: Dependence) -> EqualityPlan:
-        groups, numbers = [], []
-        for rows, variables in self._by_width(dependence, 1):
-            numbers.append(np.arange(dependence.rows.size) if rows is None else rows)
-            if variables is None:
-                groups.append(self._dense_rows(numbers[-1].size))
-                continue
-            colouring = colour(dependence.table[dependence.rows[numbers[-1]]])
-            chunking = self._chunking(colouring.count, self.model.h)
-            groups.append(GroupPlan(variables, colouring, chunking, len(variables)))
+        everything = np.arange(dependence.rows.size)
+        found = [(everything if r is None else r, v) for r, v in self._by_width(dependence, 1)]
+        narrow = [rows for rows, variables in found if variables is not None]
+        colouring, chunking = None, Chunking(1)
+        if narrow:
+            colouring = colour(dependence.table[dependence.rows[np.concatenate(narrow)]])
+            chunking = self.chunking(colouring.count, self.model.h)
+        groups = tuple(
+            self._dense_rows(rows.size) if v is None else GroupPlan(v, chunking, rows.size)
+            for rows, v in found
+        )
         if len(groups) <= 1:
-            return EqualityPlan(tuple(groups))
-        order = np.concatenate(numbers)
-        return EqualityPlan(tuple(groups), order, np.argsort(order))
+            return EqualityPlan(groups, colouring)
+        order = np.concatenate([rows for rows, _ in found])
+        return EqualityPlan(groups, colouring, order, np.argsort(order))
 
     def hessian(self, dependence: Dependence | None) -> HessianPlan:
         curved = [p for p in self._programs if max(self.model.degrees(p), default=0) > 1]
@@ -100,21 +103,23 @@ class Jacobians:
             pattern = dependence.matrix()
             colouring, sources = colour_symmetric(pattern)
             if colouring.count <= self.n / 2:
-                chunking = self._chunking(colouring.count, *curved)
+                chunking = self.chunking(colouring.count, *curved)
                 rows, columns = pattern.nonzero()
                 return HessianPlan(colouring, chunking, rows, columns, sources)
-        return HessianPlan(Colouring(None, self.n), self._chunking(self.n, *curved))
+        return HessianPlan(Colouring(None, self.n), self.chunking(self.n, *curved))
 
     def _whole(self, count: int, order: int) -> DensePlan | ColumnPlan:
         """For blocks that may depend on every variable."""
-        chunking = self._chunking(self.n, self.model.G)
+        chunking = self.chunking(self.n, self.model.G)
         if self.devices > 1 and order > 1:
             return ColumnPlan(
                 Chunking(min(chunking.size, -(-self.n // self.devices)), self.devices)
             )
         if count * order**2 * self.n > memory.storable(self.capacity):
             return ColumnPlan(chunking)
-        return DensePlan(count, order, chunking)
+        entries = count * order**2
+        by_rows = entries < self.n if order == 1 else is_few(entries, self.n)
+        return DensePlan(count, order, chunking, by_rows)
 
     def finite_bounds(self, rows: np.ndarray) -> Part:
         """Only these rows of the bounds' stack."""
@@ -152,7 +157,7 @@ class Jacobians:
                     for part in self._parts(stack, dependence._replace(rows=dependence.rows[group]))
                 ]
             if entrywise.cost < count * self._cost(order, widest):
-                chunking = self._chunking(self.n, self.model.G)
+                chunking = self.chunking(self.n, self.model.G)
                 return [Part(None, entrywise.plan(chunking, self.devices, self.capacity), stack)]
         return self.by_blocks(stack, by_block, order)
 
@@ -167,7 +172,7 @@ class Jacobians:
                 continue
             pattern = by_block.matrix()
             colouring = colour(pattern if blocks is None else pattern[blocks])
-            chunking = self._chunking(colouring.count, self.model.G)
+            chunking = self.chunking(colouring.count, self.model.G)
             parts.append(Part(blocks, LocalPlan(variables, colouring, chunking), stack))
         return parts
 
@@ -184,6 +189,8 @@ class Jacobians:
 
         widths, rows = dependence.counts.ravel(), dependence.rows.ravel()
         narrow = cost(widths) < self._cost(order, self.n)
+        if narrow.any():  # a dense group has passes of its own to compile, which a short row spares
+            narrow |= widths < min(_WIDE, self.n / _FEW)
         wide = widths >= _WIDE
         if 4 * order**2 * wide.sum() <= min(widths[wide], default=0):
             narrow &= ~wide

@@ -1,6 +1,7 @@
 """Choosing among the dense, the sparse and the matrix-free solver, by their cost."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from mtnsdp_jax.newton.directions import Direction
 from mtnsdp_jax.newton.solvers.dense import DenseSolver
 from mtnsdp_jax.structure import candidates, memory, patterns
 from mtnsdp_jax.structure.candidates import Candidate
+from mtnsdp_jax.structure.families import share_passes
 from mtnsdp_jax.structure.jacobians import Jacobians
 
 _WORTH_ANALYSING = 3e5  # nanoseconds: a dense step that costs less is not worth the analysis
@@ -60,6 +62,7 @@ def _plan(jacobians: Jacobians, free_choice: bool, lent: _Lent | None) -> Plan:
         memory.require_fit(jacobians.capacity, jacobians.shapes, best.bytes, free_choice)
         assert best.plan is not None
         plan = best.plan
+    plan = replace(plan, parts=share_passes(jacobians, plan.parts))
     return jax.tree.map(lambda indices: np.asarray(indices, np.int32), plan)
 
 

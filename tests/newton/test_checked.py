@@ -22,7 +22,7 @@ def solve(H, J, regularisation, a, b):
         matrix = bordered(H + regularisation * jnp.eye(N), J)
         return jnp.split(jnp.linalg.solve(matrix, jnp.concatenate([a, b])), [N])
 
-    system = NewtonSystem(H, (), EqualityJacobian((Rows(J),), None, None, N), ())
+    system = NewtonSystem(H, (), EqualityJacobian((Rows(J),), N), ())
     delta = solve_checked(system, Factorisation(regularised, 0.0, 0.0), (), a, b)
     return jnp.concatenate([delta.x, delta.z])
 

@@ -8,9 +8,11 @@ G does. So a blocked step aims at (I + aT)(I + aT)ᵀ with T + Tᵀ = dG instead
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import matmul
 from mtnsdp_jax.newton.directions import Scaling
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import matmul
+
+_GAP_GROWTH = 10.0  # the most that turning may multiply a block's gap by
 
 
 def turning(scaling: Scaling, dG: Array) -> Array:
@@ -31,4 +33,4 @@ def turned(Y: Array, T: Array, slack: Array) -> Array:
     inverse = matmul(factor.mT, cones.inverse(matmul(factor, factor.mT)))
     new = cones.congruence(inverse.mT, Y)
     gap, meant = jnp.sum(slack * new, axis=(1, 2)), jnp.sum(cones.diagonal(Y), axis=1)
-    return jnp.where((gap < 10 * meant)[:, None, None], new, Y)
+    return jnp.where((gap < _GAP_GROWTH * meant)[:, None, None], new, Y)

@@ -13,12 +13,11 @@ from mtnsdp_jax.newton.terms import Factors, Operator
 
 
 @dataclass(frozen=True)
-class ColumnJacobian:
-    unformed: UnformedJacobian
+class ColumnJacobian(UnformedJacobian):
     chunking: Chunking
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
-        operator, E = self.unformed.operator(scaling, n), scaling.unframed_E()
+        operator, E = super().operator(scaling, n), scaling.unframed_E()
         assert isinstance(operator.schur, Factors)
         push, pull, _ = operator.schur
 
@@ -34,4 +33,4 @@ class ColumnPlan:
     chunking: Chunking
 
     def differentiate(self, stack: Function, x: Array) -> ColumnJacobian:
-        return ColumnJacobian(UnformedJacobian(stack, x), self.chunking)
+        return ColumnJacobian(stack, x, self.chunking)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, jacobian_rows
+from mtnsdp_jax.newton.passes import Chunking, Colouring, Samples, jacobian_rows
 from mtnsdp_jax.newton.terms import Operator, Rows
+from mtnsdp_jax.stacks import cones
 
 # Only a triangle of R G_i Rᵀ is needed, so a large block computes it in panels of so many rows.
 _PANEL, _MOST_PANELS = 75, 8
@@ -27,9 +27,14 @@ def is_few(rows: int, n: int) -> bool:
 class DenseJacobian(NamedTuple):
     array: Array  # (blocks, variables, m, m)
 
-    def adjoint(self, Y: Array, n: int) -> Array:
-        """JG* Y."""
-        rows = self.array.reshape(len(Y), n, -1)
+    def push(self, dx: Array) -> Array:
+        count, n, order, _ = self.array.shape
+        if count == 1:
+            return (dx @ self.array.reshape(n, -1)).reshape(1, order, order)
+        return jnp.sum(self.array * dx[:, None, None], axis=1)
+
+    def pull(self, Y: Array) -> Array:
+        rows = self.array.reshape(*self.array.shape[:2], -1)
         if len(Y) == 1:
             return rows[0] @ Y.ravel()
         return jnp.sum(rows * Y.reshape(len(Y), 1, -1), axis=(0, 2))
@@ -51,13 +56,26 @@ class DensePlan:
     count: int
     order: int
     chunking: Chunking
+    by_rows: bool  # whether it is taken by reverse passes, which no other stack can share
 
-    def differentiate(self, stack: Function, x: Array) -> DenseJacobian:
+    def shape(self, order: int, n: int) -> tuple[int, ...]:
+        return self.count, n, order, order
+
+    def sample(self, stack: Array) -> Array:
+        return stack
+
+    def passes(self, samples: Samples, x: Array) -> list[Array]:
+        if not self.by_rows:
+            return Colouring(None, x.size).passes(samples, x, self.chunking)
         entries = self.count * self.order**2
-        if self.order == 1 or is_few(entries, x.size):
-            rows = jacobian_rows(lambda x: stack(x).ravel(), x, entries, self.chunking)
-            return DenseJacobian(jnp.moveaxis(rows.reshape(-1, *[self.order] * 2, x.size), 3, 1))
-        return DenseJacobian(Colouring(None, x.size).passes(stack, x, self.chunking).swapaxes(0, 1))
+        rows = jacobian_rows(lambda x: samples(x)[0].ravel(), x, entries, self.chunking)
+        return [rows.T.reshape(x.size, self.count, self.order, self.order)]
+
+    def read(self, passes: Array) -> Array:
+        return passes.swapaxes(0, 1)
+
+    def holding(self, values: Array) -> DenseJacobian:
+        return DenseJacobian(values)
 
 
 class Framed(NamedTuple):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.model.leaves import join, split
 from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, jacobian_rows, static
-from mtnsdp_jax.newton.terms import Rows, Term
+from mtnsdp_jax.newton.terms import Rows, Term, Vector, summed
+from mtnsdp_jax.stacks.arrays import join, split
 
 
 @jax.tree_util.register_dataclass
@@ -19,19 +19,21 @@ class EqualityJacobian:
     """It multiplies vectors from either side, as an array of shape (p, n) would."""
 
     groups: tuple[Rows, ...]
-    numbers: Any  # of the rows, group after group; None if they are in order
-    places: Any  # the inverse of that permutation
     n: int = static()
 
     def __len__(self) -> int:
         return sum(len(rows.values) for rows in self.groups)
 
     def __matmul__(self, vector: Array) -> Array:
-        return self.joined([rows.apply(vector) for rows in self.groups])
+        return join([rows.apply(vector) for rows in self.groups])
 
     def __rmatmul__(self, weights: Array) -> Array:
+        return summed(self.adjoint(weights), self.n)
+
+    def adjoint(self, weights: Array) -> list[Vector]:
+        """The terms of Jhᵀ weights."""
         parts = zip(self.groups, self.by_group(weights), strict=True)
-        return sum((rows.adjoint(part, self.n) for rows, part in parts), jnp.zeros(self.n))
+        return [rows.adjoint(part) for rows, part in parts]
 
     def __abs__(self) -> "EqualityJacobian":
         return self.entrywise(jnp.abs)
@@ -42,7 +44,7 @@ class EqualityJacobian:
 
     def reduced(self, reduction: Callable[..., Array]) -> Array:
         """One number for each row."""
-        return self.joined([reduction(rows.values, axis=1) for rows in self.groups])
+        return join([reduction(rows.values, axis=1) for rows in self.groups])
 
     def scaled(self, factors: Array) -> list[Rows]:
         """The groups, with each row times its factor."""
@@ -56,43 +58,45 @@ class EqualityJacobian:
     def dense(self) -> Array:
         if not self.groups:
             return jnp.zeros((0, self.n))
-        return self.joined([rows.dense(self.n) for rows in self.groups])
+        return join([rows.dense(self.n) for rows in self.groups])
 
     def by_group(self, vector: Array) -> list[Array]:
-        ordered = vector if self.numbers is None else vector[self.numbers]
-        return split(ordered, [len(rows.values) for rows in self.groups])
-
-    def joined(self, parts: list[Array]) -> Array:
-        """The inverse of `by_group`."""
-        return join(parts) if self.places is None else join(parts)[self.places]
+        return split(vector, [len(rows.values) for rows in self.groups])
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GroupPlan:
-    variables: Any  # (rows, width), padded with n; None for dense rows, as is the colouring
-    colouring: Colouring | None
+    variables: Any  # (rows, width), padded with n; None for dense rows
     chunking: Chunking
     count: int = static()
-
-    def differentiate(self, h: Function, x: Array) -> Rows:
-        if self.colouring is None:
-            return Rows(jacobian_rows(h, x, self.count, self.chunking))
-        passes = self.colouring.passes(h, x, self.chunking)
-        colours = self.colouring.colours.at[self.variables].get(mode="clip")
-        values = passes[colours, jnp.arange(self.count)[:, None]]
-        return Rows(jnp.where(self.variables < x.size, values, 0), self.variables)
 
 
 class EqualityPlan(NamedTuple):
     groups: tuple[GroupPlan, ...]
-    numbers: Any = None
-    places: Any = None
+    colouring: Colouring | None = None  # one for all the narrow groups, as is their chunking
+    numbers: Any = None  # of the user's rows, group after group; None if they are in order
+    places: Any = None  # the inverse of that permutation
 
-    def differentiate(self, h: Function, x: Array) -> EqualityJacobian:
-        def rows(group: int) -> Function:
-            counts = [plan.count for plan in self.groups]
-            return h if self.numbers is None else lambda x: h(x)[split(self.numbers, counts)[group]]
+    def shapes(self, n: int) -> list[tuple[int, int]]:
+        """Of the results of `differentiate`."""
+        return [(g.count, n) if g.variables is None else g.variables.shape for g in self.groups]
 
-        groups = tuple(plan.differentiate(rows(i), x) for i, plan in enumerate(self.groups))
-        return EqualityJacobian(groups, self.numbers, self.places, x.size)
+    def differentiate(self, h: Function, x: Array) -> tuple[Array, ...]:
+        """The values of each group's rows, for an h that returns one group after another."""
+        counts = [group.count for group in self.groups]
+        numbers = split(jnp.arange(sum(counts)), counts)
+        values, passes = [], None
+        for group, rows in zip(self.groups, numbers, strict=True):
+            if group.variables is None:
+                chosen = h if len(counts) == 1 else lambda x, rows=rows: h(x)[rows]
+                values.append(jacobian_rows(chosen, x, group.count, group.chunking))
+                continue
+            assert self.colouring is not None
+            passes = self.colouring.passes(h, x, group.chunking) if passes is None else passes
+            values.append(self.colouring.read(passes, rows, group.variables))
+        return tuple(values)
+
+    def holding(self, values: tuple[Array, ...], n: int) -> EqualityJacobian:
+        groups = (Rows(rows, g.variables) for rows, g in zip(values, self.groups, strict=True))
+        return EqualityJacobian(tuple(groups), n)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.directions import Scaling
-from mtnsdp_jax.newton.passes import Chunking, Colouring, Function, static
-from mtnsdp_jax.newton.terms import Operator, Patches
+from mtnsdp_jax.newton.passes import Chunking, Colouring, Samples, static
+from mtnsdp_jax.newton.terms import Operator, Patches, Scattered
+from mtnsdp_jax.stacks import cones
 
 
 @jax.tree_util.register_dataclass
@@ -45,18 +45,35 @@ class SparsePlan:
     buckets: tuple[Bucket, ...]
     colouring: Colouring  # no entry has two variables of one colour
     chunking: Chunking
+    order: int = static()
     in_order: bool = static()  # whether there is one block, and `variables` counts from 0 to n − 1
 
     @property
     def blocks(self) -> Array:
         return jnp.arange(len(self.p))[:, None]
 
-    def differentiate(self, stack: Function, x: Array) -> "SparseJacobian":
-        blocks = self.blocks
-        passes = self.colouring.passes(lambda x: stack(x)[blocks, self.p, self.q], x, self.chunking)
-        variable = self.variables.at[blocks, self.owner].get(mode="fill", fill_value=x.size)
-        values = passes[self.colouring.colours.at[variable].get(mode="clip"), blocks, self.entry]
-        return SparseJacobian(self, jnp.where(variable < x.size, values, 0), variable)
+    def shape(self, order: int, n: int) -> tuple[int, ...]:
+        return self.entry.shape
+
+    def sample(self, stack: Array) -> Array:
+        return stack[self.blocks, self.p, self.q]
+
+    def passes(self, samples: Samples, x: Array) -> list[Array]:
+        return self.colouring.passes(samples, x, self.chunking)
+
+    def read(self, passes: Array) -> Array:
+        variable, colours = self._variable, self.colouring.colours
+        values = passes[colours.at[variable].get(mode="clip"), self.blocks, self.entry]
+        return jnp.where(variable < colours.size, values, 0)
+
+    def holding(self, values: Array) -> "SparseJacobian":
+        return SparseJacobian(self, values, self._variable)
+
+    @property
+    def _variable(self) -> Array:
+        """Of each nonzero, or n for the padding."""
+        n = self.colouring.colours.size
+        return self.variables.at[self.blocks, self.owner].get(mode="fill", fill_value=n)
 
 
 class SparseJacobian(NamedTuple):
@@ -70,31 +87,37 @@ class SparseJacobian(NamedTuple):
         plan = self.plan
         return self.values * jnp.where(plan.p == plan.q, 0.5, 1.0)[plan.blocks, plan.entry]
 
-    def adjoint(self, Y: Array, n: int) -> Array:
-        """JG* Y."""
-        return self._collect(Y[self.plan.blocks, self.plan.p, self.plan.q], n)
+    def push(self, dx: Array) -> Array:
+        plan, blocks = self.plan, self.plan.blocks
+        upper = jnp.zeros((blocks.size, plan.order, plan.order))
+        upper = upper.at[blocks, plan.p, plan.q].add(self._entries(dx))
+        return upper + upper.mT
 
-    def _collect(self, entries: Array, n: int) -> Array:
-        terms = 2 * self.half * entries[self.plan.blocks, self.plan.entry]
-        return jnp.zeros(n).at[self.variable].add(terms, mode="drop")
+    def pull(self, Y: Array) -> Scattered:
+        return self._collect(Y[self.plan.blocks, self.plan.p, self.plan.q])
+
+    def _entries(self, dx: Array) -> Array:
+        terms = self.half * dx.at[self.variable].get(mode="clip")
+        return jnp.zeros(self.plan.p.shape).at[self.plan.blocks, self.plan.entry].add(terms)
+
+    def _collect(self, entries: Array) -> Scattered:
+        return Scattered(2 * self.half * entries[self.plan.blocks, self.plan.entry], self.variable)
 
     def operator(self, scaling: Scaling, n: int) -> Operator:
-        plan, R, blocks, half = self.plan, scaling.R, self.plan.blocks, self.half
+        plan, R, blocks = self.plan, scaling.R, self.plan.blocks
         few = plan.p.shape[1] < 2 * R.shape[-1]  # then one thin product replaces two square ones
         Rp, Rq = R.mT[blocks, plan.p], R.mT[blocks, plan.q]
 
         def apply(dx: Array) -> Array:
-            terms = half * dx.at[self.variable].get(mode="clip")
-            entries = jnp.zeros(plan.p.shape).at[blocks, plan.entry].add(terms)
             if few:
-                return 2 * cones.symmetrise(cones.matmul((Rp * entries[..., None]).mT, Rq))
-            upper = jnp.zeros_like(R).at[blocks, plan.p, plan.q].add(entries)
-            return scaling.into_frame(upper + upper.mT)
+                weighted = Rp * self._entries(dx)[..., None]
+                return 2 * cones.symmetrise(cones.matmul(weighted.mT, Rq))
+            return scaling.into_frame(self.push(dx))
 
-        def adjoint(C: Array) -> Array:
+        def adjoint(C: Array) -> Scattered:
             if few:
-                return self._collect(jnp.sum(cones.matmul(Rp, C) * Rq, axis=-1), n)
-            return self.adjoint(scaling.out_of_frame(C), n)
+                return self._collect(jnp.sum(cones.matmul(Rp, C) * Rq, axis=-1))
+            return self.pull(scaling.out_of_frame(C))
 
         schur = self._schur(scaling)
         return Operator(

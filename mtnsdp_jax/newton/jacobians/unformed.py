@@ -15,6 +15,12 @@ class UnformedJacobian:
     stack: Function
     x: Array
 
+    def push(self, dx: Array) -> Array:
+        return jax.jvp(self.stack, (self.x,), (dx,))[1]
+
+    def pull(self, Y: Array) -> Array:
+        return jax.vjp(self.stack, self.x)[1](Y)[0]
+
     def operator(self, scaling: Scaling, n: int) -> Operator:
         push = jax.linearize(self.stack, self.x)[1]
         transpose = jax.linear_transpose(push, self.x)

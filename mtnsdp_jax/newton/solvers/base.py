@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones, terms
+from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
+from mtnsdp_jax.stacks import cones
 
 GAMMA = 1e5  # Jhᵀ Γ Jh against the curvature: enough for the inertia, harmless to Cholesky
 REDUNDANT = 1e-12  # on the diagonal of the equalities' Schur complement, relative to it
@@ -36,7 +37,7 @@ class Factored(NamedTuple):
     factor: Factorisation
     metric: Array  # as it was applied
     weight: Array
-    outdone: Array | bool = False  # whether the dense solver would serve better
+    too_slow: Array | bool = False  # whether the dense solver would serve better
 
 
 class NewtonSolver(Protocol):

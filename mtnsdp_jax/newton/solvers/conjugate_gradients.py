@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.system import Solve
 from mtnsdp_jax.newton.terms import Linear
+from mtnsdp_jax.stacks import cones
 
 MOST_ITERATIONS = 1000
 _MOST_PASSES = 4

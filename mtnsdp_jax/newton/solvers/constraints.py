@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import join
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.passes import Chunking
 from mtnsdp_jax.newton.solvers.eigenbasis import Eigenbasis
 from mtnsdp_jax.newton.terms import Rows, spread, take
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join
 
 _MOST_TERMS = 100  # in the expansion of 1 / M
 _ACCURACY = 1e-4  # of each entry of that expansion, and so of the constraints in a step

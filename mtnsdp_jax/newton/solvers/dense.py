@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.newton import cones, terms
+from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.jacobians.equalities import EqualityJacobian
 from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.solvers.base import REDUNDANT, Attempt, Factored, Request, regularise
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Solve
 from mtnsdp_jax.newton.terms import Linear
+from mtnsdp_jax.stacks import cones
 
 _LARGE = 200  # variables
 

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import mirror_upper
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.passes import static
 from mtnsdp_jax.newton.terms import Factors, Hessian, Linear, Term
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import mirror_upper
 
 _KNOTS = 32  # along the spectrum, between which the probed Hessian is smoothed
 

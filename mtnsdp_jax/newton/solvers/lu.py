@@ -6,9 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton import lapack, terms
-from mtnsdp_jax.newton.cones import divisor
+from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
+from mtnsdp_jax.stacks import lapack
+from mtnsdp_jax.stacks.cones import divisor
 
 # Redundant equalities make the matrix singular. This much on the dual diagonal, relative to its
 # Schur complement, mends that; one refinement then removes the error that it brings.

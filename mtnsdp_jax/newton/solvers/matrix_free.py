@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import join, split
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.passes import Chunking, static
 from mtnsdp_jax.newton.solvers.base import Attempt, Factored, Request, regularise
 from mtnsdp_jax.newton.solvers.conjugate_gradients import ProjectedSystem
 from mtnsdp_jax.newton.solvers.eigenbasis import Eigenbasis, MatrixVariable
 from mtnsdp_jax.newton.solvers.preconditioner import Elimination, Preconditioner
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Solve
-from mtnsdp_jax.newton.terms import Factors, Hessian, Patches, Products, Rows, Term, spread
+from mtnsdp_jax.newton.terms import Factors, Hessian, Patches, Products, Rows, Term, spread, summed
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join, split
 
 # The energy of the error over that of the step: for a step that is taken, and for a forecast.
 _SHARE, _ROUGH_SHARE = 1e-6, 1e-3
@@ -51,7 +51,7 @@ class MatrixFreeSolver:
         others = [_rows(term) for term in system.B if not isinstance(term, Factors)]
         groups, ones = [*Jh.groups, *others], jnp.ones(sum(len(rows.values) for rows in others))
         counts = [len(rows.values) for rows in groups]
-        delta, gamma = (join([*Jh.by_group(v), ones]) for v in (request.dual, request.gamma))
+        delta, gamma = (join([v, ones]) for v in (request.dual, request.gamma))
         model = Preconditioner.prepare(bases, groups, self.further, self.shared, n)
         d, diagonal, convex = self._hessian(H, bases)
 
@@ -68,7 +68,7 @@ class MatrixFreeSolver:
 
         def adjoint(z: Array) -> Array:
             parts = zip(groups, split(z, counts), strict=True)
-            return sum((rows.adjoint(part, n) for rows, part in parts), jnp.zeros(n))
+            return summed((rows.adjoint(part) for rows, part in parts), n)
 
         def of_further(weight: Array) -> Array:
             return diagonal + (base + weight * metric)[self.further]
@@ -112,8 +112,8 @@ class MatrixFreeSolver:
 
         def solver(allowed: Array, share: float) -> Solve:
             def solve(a: Array, b: Array) -> tuple[Array, Array]:
-                found = iterate(a, join([*Jh.by_group(b), 0 * ones]), allowed, share)
-                return found.x, Jh.joined(split(found.z, counts)[: len(Jh.groups)])
+                found = iterate(a, join([b, 0 * ones]), allowed, share)
+                return found.x, found.z[: len(Jh)]
 
             return solve
 

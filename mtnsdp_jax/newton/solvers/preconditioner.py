@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import join
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.passes import Chunking
 from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.solvers.base import REDUNDANT
 from mtnsdp_jax.newton.solvers.constraints import Constraints
 from mtnsdp_jax.newton.solvers.eigenbasis import Eigenbasis
 from mtnsdp_jax.newton.terms import Linear, Rows, spread
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join
 
 
 class Elimination(NamedTuple):

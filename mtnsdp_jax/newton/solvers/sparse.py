@@ -13,37 +13,40 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import join, split
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.solvers import multifrontal
 from mtnsdp_jax.newton.solvers.base import REDUNDANT, Attempt, Factored, Request, regularise
 from mtnsdp_jax.newton.solvers.multifrontal import Stage
+from mtnsdp_jax.newton.solvers.tiles import Tiles
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem
 from mtnsdp_jax.newton.terms import Rows, spread
+from mtnsdp_jax.stacks.arrays import join, split
+
+_Errors = tuple[Array, Array, Array]  # in the three rows above
 
 
 class SparseSolver(NamedTuple):
     """The unknowns are x, then the equalities group by group, then the rows of U."""
 
     stages: tuple[Stage, ...]
+    tiles: Tiles
     places: Any  # in the store, of the values of H, B, the narrow rows' penalties and J, in turn
 
     @property
     def name(self) -> str:
-        return f"sparse, with {multifrontal.store_size(self.stages):,} stored entries"
+        return f"sparse, with {multifrontal.panel_entries(self.stages):,} stored entries"
 
     def factorise(self, system: NewtonSystem, request: Request) -> Factored:
         Jh, dual = system.Jh, request.dual
         narrow = [jnp.full(len(rows.values), rows.variables is not None) for rows in Jh.groups]
-        gamma = request.gamma * Jh.joined(narrow)
+        gamma = request.gamma * join(narrow)
         root = jnp.sqrt(jnp.maximum(1 - gamma * dual, 0))
         penalties = [term for term in Jh.penalty(gamma) if not isinstance(term, Rows)]
         parts: list[Any] = [system.H, *system.B, *penalties, *Jh.scaled(root)]
         values = join([part.values.ravel() for part in parts])
-        store = spread(values, self.places, multifrontal.store_size(self.stages))
         U = join([jnp.zeros((0, Jh.n)), *(t.values for t in system.B if isinstance(t, Rows))])
-        negative = -join([*Jh.by_group(dual + 1e-30 / request.gamma), jnp.ones(len(U))])
+        negative = -join([dual + 1e-30 / request.gamma, jnp.ones(len(U))])
         floor = jnp.pad(jnp.full(len(Jh), REDUNDANT), (Jh.n, len(U)))
+        store = spread(values, self.places, multifrontal.panel_entries(self.stages) + floor.size)
         dense_rows = len(U) + sum(len(rows.values) for rows in Jh.groups if rows.variables is None)
         exchanges = dense_rows if parts[0].values.size else 0  # with no H, K is definite
 
@@ -53,21 +56,21 @@ class SparseSolver(NamedTuple):
             return Attempt(right, factors)
 
         factors, weight = regularise(attempt, request)
+        inverse = self.tiles.solver(factors)
 
-        def once(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
-            right = join([a + (gamma * b) @ Jh, *Jh.by_group(root * b), c])
-            sizes = [Jh.n, *(len(rows.values) for rows in Jh.groups), len(U)]
-            dx, *u, w = split(multifrontal.solve(self.stages, factors, right), sizes)
-            return dx, root * Jh.joined(u) + gamma * (Jh @ dx - b), w
+        sizes = [Jh.n, len(Jh), len(U)]
+
+        def refined(errors: _Errors, _: None) -> tuple[_Errors, tuple[Array, Array]]:
+            a, b, c = errors
+            dx, u, w = split(inverse(join([a + (gamma * b) @ Jh, root * b, c])), sizes)
+            missed = b - Jh @ dx
+            dz = root * u - gamma * missed
+            return (jnp.zeros_like(a), missed + dual * dz, c + w - U @ dx), (dx, dz)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            def correct(number: Array, step: tuple[Array, Array, Array]) -> tuple[Array, ...]:
-                dx, dz, w = step
-                change = once(jnp.where(number, 0, a), b - Jh @ dx + dual * dz, w - U @ dx)
-                return cones.each(jnp.add, step, change)
-
             # A second pass removes the error of the floor, and the rounding that U would magnify.
-            first = jnp.zeros_like(a), jnp.zeros_like(b), jnp.zeros(len(U))
-            return lax.fori_loop(0, 2 if negative.size else 1, correct, first)[:2]
+            passes = 2 if negative.size else 1
+            dx, dz = lax.scan(refined, (a, b, jnp.zeros(len(U))), length=passes)[1]
+            return dx.sum(0), dz.sum(0)
 
         return Factored(Factorisation(solve, request.base, dual), request.metric, weight)

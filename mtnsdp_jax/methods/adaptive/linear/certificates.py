@@ -13,9 +13,9 @@ from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.linear.start import origin_of
 from mtnsdp_jax.methods.adaptive.linear.units import Units
 from mtnsdp_jax.methods.adaptive.residuals import Measures
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import each
 
 _SIGNIFICANT = 1e-12  # a value below this share of its terms may be their rounding
 

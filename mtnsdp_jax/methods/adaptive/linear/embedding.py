@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local
+from mtnsdp_jax.methods.adaptive.newton_steps import NewtonModel, SearchDirection
 from mtnsdp_jax.methods.base import choose
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Delta
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import each
 
 _LONG = 0.3  # a tangential step that gets this far with τ held shows that the scale is right
 
@@ -55,29 +55,28 @@ class Predictor(NamedTuple):
 class Embedding(NamedTuple):
     """At a point whose Newton system is factorised."""
 
-    local: Local
+    model: NewtonModel
     kappa: Array
 
     @property
     def gap(self) -> Array:
         """⟨S, Y⟩ + τκ."""
-        return cones.trace(self.local.system.Y) + self.kappa
+        return cones.trace(self.model.system.Y) + self.kappa
 
     def predictor(self, may_hold: Array) -> Predictor:
         """The tangential step with τ held. Unless that is long, a second solve lets τ move.
 
         The second solve removes the residuals alone. τ's column removes them once and Y twice.
         """
-        local, system, zero = self.local, self.local.system, jnp.zeros(())
-        D = each(jnp.negative, local.relaxation)
-        push = local.gradient + local.z @ system.Jh  # r_d + JG* Y, without a pass through JG
+        model, system, zero = self.model, self.model.system, jnp.zeros(())
+        D = each(jnp.negative, model.relaxation)
 
         def solve(carry: tuple[Array, Predictor]) -> tuple[Array, Predictor]:
             count, first = carry
             second = count == 1
             guess = system.first_guess(each(lambda Y: jnp.where(second, 0, -Y), system.Y), D)
-            right = local.pull - jnp.where(second, local.r_d, push)
-            delta = system.corrected(local.factor, guess, right, -local.h)
+            right = model.pull - jnp.where(second, model.r_d, model.push)
+            delta = system.corrected(model.factor, guess, right, -model.h)
             held = choose(second, first.tangent.delta, delta)
             column = jax.tree.map(lambda a, b: 2 * a - b, held, delta)
             slope = jnp.maximum(self.gap - self._pairing(column), self.kappa)
@@ -99,7 +98,7 @@ class Embedding(NamedTuple):
 
         The solve is for a guess of dτ, since much of τ's column could cancel against it.
         """
-        local, system = self.local, self.local.system
+        model, system = self.model, self.model.system
         tau = removed.primal * predictor.tangent.tau
         whole = self.whole(source.delta, source.tau)
         second = each(Scaling.second_order, system.scalings, whole.G, whole.Y)
@@ -110,33 +109,33 @@ class Embedding(NamedTuple):
             system.Y,
         )
         primal, dual = removed.primal + tau, removed.dual + tau
-        D = each(lambda D: -primal * D, local.relaxation)
-        delta = local.solve(C, dual * local.r_d, primal * local.h, D)
+        D = each(lambda D: -primal * D, model.relaxation)
+        delta = model.solve(C, dual * model.r_d, primal * model.h, D)
         kappa = mu - self.kappa - source.tau * source.kappa
         return self._completed(predictor, delta, tau, kappa)
 
     def blank(self) -> Step:
         zero = jnp.zeros(())
-        return Step(self.local.blank().delta, zero, zero, Sides(zero, zero))
+        return Step(self.model.blank().delta, zero, zero, Sides(zero, zero))
 
     def whole(self, delta: Delta, tau: Array) -> Delta:
         """With the changes of the slack and of Y in the embedding."""
         G = each(lambda dG: cones.add_identity(dG, tau), delta.G)
-        Y = each(lambda dY, Y: dY + tau * Y, delta.Y, self.local.system.Y)
+        Y = each(lambda dY, Y: dY + tau * Y, delta.Y, self.model.system.Y)
         return delta._replace(G=G, Y=Y)
 
     def reach(self, delta: Delta, tau: Array, kappa: Array, moves_tau: Array) -> Sides:
         """The two sides share τ, so they can take different lengths only while it is held."""
-        apart = Sides(*self.local.system.reach(self.whole(delta, tau)))
+        apart = Sides(*self.model.system.reach(self.whole(delta, tau)))
         pair = 1 / jnp.maximum(jnp.maximum(-tau, -kappa / self.kappa), 0)
         apart = Sides(*(jnp.minimum(reach, pair) for reach in apart))
         return choose(moves_tau, Sides(*[jnp.minimum(*apart)] * 2), apart)
 
-    def as_direction(self, step: Step) -> Direction:
+    def as_direction(self, step: Step) -> SearchDirection:
         """With the pair (τ, κ) as one more stack."""
         whole, block = self.whole(step.delta, step.tau), lambda value: value.reshape(1, 1, 1)
         delta = whole._replace(G=(*whole.G, block(step.tau)), Y=(*whole.Y, block(step.kappa)))
-        return Direction(delta, *step.reach)
+        return SearchDirection(delta, *step.reach)
 
     def _completed(
         self, predictor: Predictor, delta: Delta, guess: Array, kappa_target: Array
@@ -151,5 +150,5 @@ class Embedding(NamedTuple):
 
     def _pairing(self, delta: Delta) -> Array:
         """Of a change with the residuals. The gap's equation says that this is dτ times the gap."""
-        local = self.local
-        return local.r_d @ delta.x - cones.inner(local.relaxation, delta.Y) - local.h @ delta.z
+        model = self.model
+        return model.r_d @ delta.x - cones.inner(model.relaxation, delta.Y) - model.h @ delta.z

@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.newton import cones, terms
+from mtnsdp_jax.newton import terms
 from mtnsdp_jax.newton.solvers.base import Factored, NewtonSolver, Request
 from mtnsdp_jax.newton.system import NewtonSystem
+from mtnsdp_jax.stacks import cones
 
 # Times mu / x², this makes the matrix definite along rays that cost nothing. It also enters the
 # error of a certificate, so it must be no larger than that may be.
 _PROXIMAL = 1e-12
+_OVER_BARRIER = 100.0  # mu / x² counts up to so many times the barrier's own curvature
 # The dual diagonal, in the equalities' own terms. It keeps z bounded where they repeat.
 _SOFTNESS = 1e-14
 _LEAST_WEIGHT = 1e-16  # of the matrix's diagonal: the size of its rounding
@@ -31,7 +33,9 @@ def factorise(
     gamma = scale / cones.divisor(squares @ sizes**2)
     # Capped by the barrier's own curvature, so that a variable far above its size still moves.
     proximal = mu / sizes**2
-    proximal = _PROXIMAL * jnp.where(barrier > 0, jnp.minimum(proximal, 100 * barrier), proximal)
+    proximal = _PROXIMAL * jnp.where(
+        barrier > 0, jnp.minimum(proximal, _OVER_BARRIER * barrier), proximal
+    )
     # Rounding can make an entry of the diagonal negative.
     diagonal = (barrier + gamma @ squares + proximal) * units**2
     metric = jnp.maximum(diagonal, cones.typical(diagonal)) / units**2

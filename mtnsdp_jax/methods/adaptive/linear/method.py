@@ -15,8 +15,8 @@ from mtnsdp_jax.methods.adaptive.linear.verdict import judge
 from mtnsdp_jax.methods.adaptive.residuals import Measures, Scales, measure
 from mtnsdp_jax.methods.base import Guess, Iterate, Move, Report
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
 
 _ALONG_RAY = 1e4  # units by which f falls on the way to the point that an unbounded run returns
 
@@ -32,7 +32,7 @@ class SelfDual(NamedTuple):
         if guess.Y is None:
             iterate, values = _cold_start(problem, iterate)
         else:
-            iterate, values = _warm_start(problem, iterate, guess.Y, guess.z)
+            iterate, values = _warm_start(problem, iterate, guess)
         iterate = _measured(problem, iterate, values)
         return Iterate.first(iterate.point, iterate.mu, tol, iterate.report, iterate.memory)
 
@@ -46,11 +46,10 @@ class SelfDual(NamedTuple):
             goal=jnp.int32(Goal.OPTIMUM),
             restart=jnp.array(True),
             outcome=Outcome.none(),
-            measures=Measures.none(x, G, h),
+            measures=Measures.none(problem),
             progress=Progress.none(),
         )
-        unknown = jnp.array(jnp.inf, float)
-        report = Report(problem.f(x), unknown, unknown, unknown, unknown)
+        report = Report.unknown(problem.f(x))
         return Iterate.first(Point(x, G, h, units.G), 0.0, tol, report, memory)
 
     def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
@@ -84,13 +83,11 @@ def _cold_start(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values
     return _begun(problem, iterate, *central_point(problem, x, units), units, warm=False)
 
 
-def _warm_start(
-    problem: FlatProblem, iterate: Iterate, Y: cones.Blocks, z: Array | None
-) -> tuple[Iterate, Values]:
+def _warm_start(problem: FlatProblem, iterate: Iterate, guess: Guess) -> tuple[Iterate, Values]:
     units, _ = equilibrate(problem, origin_of(problem))
     x = problem.box.push_inside(iterate.point.x, warm.BOUND_MARGIN)
-    z = iterate.point.z if z is None else z
-    point, mu = warm.warm_point(problem, x, Y, z, iterate.tol * units.f)
+    linear, least_gap = problem.linearise(x), iterate.tol * units.f
+    point, mu = warm.warm_point(problem, linear, problem.G(x), guess._replace(x=x), least_gap)
     return _begun(problem, iterate, point, mu, units, warm=True)
 
 
@@ -105,14 +102,14 @@ def _begun(
         outcome=Outcome.none(),
         progress=Progress.none(),
     )
-    zero = jnp.zeros(())
-    iterate = iterate._replace(point=point, mu=mu, move=Move(zero, zero, zero, point.x))
+    iterate = iterate._replace(point=point, mu=mu, move=Move.none(point.x))
     return iterate._replace(memory=memory), problem.values(point.x)
 
 
 def _measured(problem: FlatProblem, iterate: Iterate, values: Values) -> Iterate:
     memory: Memory = iterate.memory
     x, units = iterate.point.x, memory.units
+    linear = problem.linearise(x)
     scales = Scales(
         f=units.f,
         G=units.G,
@@ -120,7 +117,7 @@ def _measured(problem: FlatProblem, iterate: Iterate, values: Values) -> Iterate
         x=jnp.maximum(jnp.abs(x), jnp.minimum(units.x, 1)),
         weights=jnp.ones_like(x),
         curvature=jnp.zeros_like(x),
-        h_terms=abs(problem.Jh(x)) @ jnp.abs(x),
+        h_terms=abs(linear.Jh) @ jnp.abs(x),
     )
-    report, measures = measure(problem, iterate.point, values, scales, iterate.tol)
+    report, measures = measure(linear, iterate.point, values, scales, iterate.tol, affine=True)
     return iterate._replace(report=report, memory=memory._replace(measures=measures))

@@ -7,9 +7,9 @@ from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.linear.units import Units
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import each
 
 _FARTHEST = 100.0  # in units from the origin: an entry of x0 beyond this is of no use
 _BOUND_MARGIN = 0.1  # in units, as are the next two

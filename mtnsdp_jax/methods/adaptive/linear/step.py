@@ -8,14 +8,14 @@ from mtnsdp_jax.methods.adaptive import newton_steps as newton
 from mtnsdp_jax.methods.adaptive.linear.embedding import Embedding, Predictor, Sides, Step
 from mtnsdp_jax.methods.adaptive.linear.factorise import factorise
 from mtnsdp_jax.methods.adaptive.linear.memory import Memory, Outcome
-from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, Direction, Local, Target
+from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, NewtonModel, SearchDirection, Target
 from mtnsdp_jax.methods.adaptive.stopping import misses_only_stationarity
 from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import each
 
 _DEEPEST_CUT, _DEEPEST_WARM_CUT = 1e-3, 1e-4  # of mu in one step
 _CATCHING_UP = 0.9  # the share of the violation that a step removes once mu has reached its floor
@@ -50,7 +50,7 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tupl
     allowed = newton.FINAL_GAP * iterate.tol * memory.measures.r_d_scale
     sharpened = lambda: _sharpened(embedding, step, removed, allowed, moves_tau)
     step = lax.cond(late | dual_only, sharpened, lambda: step)
-    share = newton.share_of_reach(Direction(step.delta, *step.reach), target, memory.warm)
+    share = newton.share_of_reach(SearchDirection(step.delta, *step.reach), target, memory.warm)
     usable = cones.all_finite((step.delta.x, step.delta.z, step.reach))
     longest = Sides(*(jnp.where(usable, jnp.minimum(1, share * r), 0) for r in step.reach))
     longest = longest._replace(primal=jnp.where(dual_only, 0, longest.primal))
@@ -61,7 +61,7 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tupl
     primal = _moved_primal(iterate.point, step, removed, lengths.primal)
     dY = each(lambda dY: lengths.dual / tau.dual * dY, step.delta.Y)
     point = primal._replace(
-        Y=each(jnp.add, primal.Y, embedding.local.system.out_of_frame(dY)),
+        Y=each(jnp.add, primal.Y, embedding.model.system.out_of_frame(dY)),
         z=primal.z + lengths.dual / tau.dual * step.delta.z,
     )
     kappa = (memory.kappa + lengths.dual * step.kappa) / tau.dual
@@ -97,16 +97,16 @@ def _linearise(problem: FlatProblem, iterate: Iterate) -> tuple[Embedding, Array
         allowed=newton.allowed_error(iterate.report.kkt, measures, iterate.tol),
     )
     weight = jnp.where(memory.seeking, 0.0, 1.0)
-    local = Local.at(system, factored.factor, measures, point.z, point.shift, weight)
-    return Embedding(local, memory.kappa), factored.weight
+    model = NewtonModel.at(system, factored.factor, measures, point.z, point.shift, weight)
+    return Embedding(model, memory.kappa), factored.weight
 
 
 def _target(
-    problem: FlatProblem, iterate: Iterate, embedding: Embedding, tangent: Direction
+    problem: FlatProblem, iterate: Iterate, embedding: Embedding, tangent: SearchDirection
 ) -> Target:
     memory: Memory = iterate.memory
     pairs = problem.m + 1
-    Y = *embedding.local.system.Y, embedding.kappa.reshape(1, 1, 1)
+    Y = *embedding.model.system.Y, embedding.kappa.reshape(1, 1, 1)
     deepest = jnp.where(memory.warm, _DEEPEST_WARM_CUT, _DEEPEST_CUT)
     present, cut = embedding.gap / pairs, jnp.maximum(newton.predicted_cut(Y, tangent), deepest)
     floor = newton.FINAL_GAP * iterate.tol * memory.measures.gap_scale / pairs
@@ -114,7 +114,7 @@ def _target(
     return Target.above(floor, cut * present, present)
 
 
-def _removed(iterate: Iterate, target: Target, tangent: Direction, moves_tau: Array) -> Sides:
+def _removed(iterate: Iterate, target: Target, tangent: SearchDirection, moves_tau: Array) -> Sides:
     """The shares of the residuals that a whole step removes.
 
     In the embedding both fall in step with mu, which keeps its iterates bounded. With τ held they
@@ -161,8 +161,8 @@ def _sharpened(
     embedding: Embedding, step: Step, removed: Sides, allowed: Array, moves_tau: Array
 ) -> Step:
     """The step, with the error that the factors left in the dual residual removed."""
-    local, r_d = embedding.local, (removed.dual + step.tau) * embedding.local.r_d
-    delta, moved = local.system.sharpened(local.factor, step.delta, r_d, allowed)
+    model, r_d = embedding.model, (removed.dual + step.tau) * embedding.model.r_d
+    delta, moved = model.system.sharpened(model.factor, step.delta, r_d, allowed)
     anew = lambda: embedding.reach(delta, step.tau, step.kappa, moves_tau)
     reach = lax.cond(moved, anew, lambda: step.reach)
     new = step._replace(delta=delta, reach=reach)
@@ -186,7 +186,7 @@ def _into_cones(
     share: Array,
 ) -> tuple[Sides, Values]:
     """Cut the primal and the dual length while rounding, or an estimated reach, leaves a cone."""
-    Y, dY = embedding.local.system.Y, embedding.whole(step.delta, step.tau).Y
+    Y, dY = embedding.model.system.Y, embedding.whole(step.delta, step.tau).Y
 
     def attempt(carry: tuple[Array, Array, Array, Values]) -> tuple[Array, Array, Array, Values]:
         count, inside, lengths, _ = carry

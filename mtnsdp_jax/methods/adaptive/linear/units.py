@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, divisor, each
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, divisor, each
 
 _PROBES = 2  # one alone would too often cancel by chance
 _SWEEPS = 5  # each halves the logarithm of what is out of balance

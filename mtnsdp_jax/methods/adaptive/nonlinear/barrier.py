@@ -1,4 +1,4 @@
-"""The damped barrier of a nonlinear problem, and the merit function that is built on it.
+"""The damped barrier of a nonlinear problem.
 
     φ(S) = −log det S + c Σᵢ log(Sᵢᵢ + rᵢ),    c > 1
 
@@ -12,12 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.methods.adaptive.nonlinear.restoration import Restoration
-from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Phase
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 
 _DAMPING = 1.5  # c: the barrier is least where Sᵢᵢ is twice rᵢ
+_ROW_SHARE = 0.1  # of a row's terms, to which its reference falls as they shrink
+# A restart has scaled a Lyapunov matrix up on purpose, and the damping must not undo that. So the
+# reference then has so many times the relaxation and the margin added.
+_RESTART_ROOM = 100.0
 
 
 class Barrier(NamedTuple):
@@ -39,21 +42,17 @@ class Barrier(NamedTuple):
         return each(lambda S, reference: cones.diagonal(S) + reference, S, self.reference)
 
 
-class Merit(NamedTuple):
-    """weight·f + mu·φ(S) + z·h + h_price·‖h / h_units‖ + t_price·t, and the restoration's term."""
+def followed_reference(first: Array, terms: Array, shrinkage: Array) -> Array:
+    """The reference of a stack whose rows now have these terms, if f has shrunk by that factor.
 
-    weight: Array
-    mu: Array
-    barrier: Barrier
-    z: Array
-    h_units: Array
-    h_price: Array
-    t_price: Array
-    restoration: Restoration
+    A row's terms can shrink far below their size at the start, as with a tiny Lyapunov matrix, and
+    a gain would then inflate to fill the row. So the reference follows them, as far as f has.
+    """
+    return jnp.clip(_ROW_SHARE * terms, shrinkage * first, first)
 
-    def __call__(self, values: Values, S: Blocks, t: Array) -> Array:
-        """NaN outside the cone or a function's domain."""
-        f, _, h = values
-        penalty = self.z @ h + self.h_price * jnp.linalg.norm(h / self.h_units) + self.t_price * t
-        penalty += self.restoration.value(h)
-        return self.weight * f + self.mu * self.barrier(S) + penalty
+
+def room_for_shift(phase: Phase, left: Blocks) -> Blocks:
+    """What the reference grows by while that much of the relaxation is left."""
+    scaled_up = (phase.restarts > 0) & (cones.largest(phase.margin) > 0)
+    extra = jnp.where(scaled_up, _RESTART_ROOM, 0)
+    return each(lambda left, margin: left + extra * (left + margin), left, phase.margin)

@@ -1,64 +1,109 @@
 """Factorising the Newton system so that its step descends."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.methods.adaptive.newton_steps import allowed_error
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Outcome, Units
 from mtnsdp_jax.methods.adaptive.nonlinear.restoration import Restoration
-from mtnsdp_jax.methods.adaptive.residuals import variable_sizes
-from mtnsdp_jax.methods.base import Iterate
+from mtnsdp_jax.methods.adaptive.residuals import Measures
 from mtnsdp_jax.newton import terms
-from mtnsdp_jax.newton.cones import magnitude
-from mtnsdp_jax.newton.solvers.base import GAMMA, Factored, Request
+from mtnsdp_jax.newton.solvers.base import GAMMA, Request
 from mtnsdp_jax.newton.system import NewtonSystem
+from mtnsdp_jax.stacks.cones import magnitude
 
 _Z_GROWTH = 100.0  # the equalities are softened so that z grows by about this at most
 _LEAST_Z = 1e-2  # in units of f: the size that z is taken to have while it and the gradient vanish
+
 _PROXIMAL = 1e-6  # times mu / x²: it makes the matrix definite along rays that cost nothing
+_LARGEST_SIZE = 1e10  # at which a variable counts in that term, which must not underflow
+_OVER_BARRIER = 100.0  # mu / x² counts up to so many times the barrier's own curvature
+_OF_CURVATURE = 1e-3  # the final proximal term of a curved variable, which lies on no ray, at most
+_ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to cover
+
+# Weights of the regularisation, which at 1 makes H diagonally dominant.
+_LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
+_GROWTH, _DECAY = 4.0, 8.0  # after a very short step; and for the first try after a definite matrix
+_VERY_SHORT = 0.1  # the length of such a step
+_FALLING_WELL = 0.2  # the share of the shift that a step of the feasibility phase should remove
 
 
-def factorise(
-    problem: FlatProblem,
-    iterate: Iterate,
+class Curvature(NamedTuple):
+    """How large H is, for variables of their own sizes."""
+
+    sizes: Array
+    rows: Array  # |H| times the sizes
+    diagonal: Array
+
+    @classmethod
+    def of(cls, H: terms.Hessian, sizes: Array) -> "Curvature":
+        magnitudes: Any = abs(H)
+        return cls(sizes, magnitudes @ sizes, terms.diagonal([H], sizes.size))
+
+
+class EqualityWeights(NamedTuple):
+    gamma: Array  # the diagonal of Γ
+    dual: Array  # the dual diagonal, which softens the equalities
+
+
+def request(
     system: NewtonSystem,
-    metric: terms.Linear,
+    curvature: Curvature,
+    equalities: EqualityWeights,
+    mu: Array,
+    final_proximal: Array,
     weights: tuple[Array, Array],
-    brake: Array,
-    restoration: Restoration,
-) -> Factored:
-    """Add the least multiple of the metric that serves. `weights` are the first two to try.
+    allowed: Array,
+) -> Request:
+    """For the least multiple of the metric that serves. `weights` are the first two to try.
 
-    `metric` is a function of the matrix's diagonal, and `brake` a diagonal that is always added.
+    The metric holds Gershgorin's radii, which leave alone a variable that enters linearly.
     """
-    gamma, dual = _equality_weights(iterate, system, restoration)
-    barrier = terms.diagonal(system.B, problem.n)
-    scale = iterate.mu / jnp.minimum(variable_sizes(iterate.point.x), 1e10) ** 2
+    sizes, own = curvature.sizes, curvature.diagonal
+    barrier = terms.diagonal(system.B, sizes.size)
+    usual = mu / jnp.minimum(sizes, _LARGEST_SIZE) ** 2
     # Capped by the barrier's own curvature, so that a variable in large units still moves.
-    proximal = _PROXIMAL * jnp.where(barrier > 0, jnp.minimum(scale, 100 * barrier), scale) + brake
-    others = terms.diagonal([system.H], problem.n) + gamma @ system.Jh.entrywise(jnp.square)
-    allowed = allowed_error(iterate.report.kkt, iterate.memory.measures, iterate.tol)
-    request = Request(proximal, metric(barrier + others + proximal), *weights, gamma, dual, allowed)
-    return problem.plan.solver.factorise(system, request)
+    usual = jnp.where(barrier > 0, jnp.minimum(usual, _OVER_BARRIER * barrier), usual)
+    final = final_proximal / sizes**2
+    proximal = _PROXIMAL * usual + jnp.where(
+        own > 0, jnp.minimum(final, _OF_CURVATURE * own), final
+    )
+    diagonal = barrier + own + equalities.gamma @ system.Jh.entrywise(jnp.square) + proximal
+    metric = curvature.rows / sizes + _ROUNDING * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
+    return Request(proximal, metric, *weights, equalities.gamma, equalities.dual, allowed)
 
 
-def _equality_weights(
-    iterate: Iterate, system: NewtonSystem, restoration: Restoration
-) -> tuple[Array, Array]:
-    """The diagonal of Γ, and the dual diagonal that softens the equalities.
+def first_weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
+    """The first two regularisations to try, as in the method of Levenberg and Marquardt.
 
-    Both are chosen for variables of their own sizes. A weight that suits small variables would
-    leave nothing but rounding of the curvature in large ones.
+    The feasibility phase begins with a heavy one, and keeps it while the shift falls well. So if
+    the linear variables alone can make G feasible, the others stay where the user put them.
     """
-    memory: Memory = iterate.memory
-    measures, units, sizes = memory.measures, memory.phase.units, variable_sizes(iterate.point.x)
+    last = outcome.last_regularisation
+    easing = jnp.where(outcome.removed > _FALLING_WELL, last, last / _GROWTH)
+    after_short = jnp.where(outcome.regularisation > 0, _GROWTH * last, last)
+    first = jnp.where(outcome.length < _VERY_SHORT, after_short, 0)
+    first = jnp.where(seeking, jnp.where(last > 0, easing, _FIRST_WEIGHT), first)
+    return first, jnp.where(last > 0, last / _DECAY, _LEAST_WEIGHT)
+
+
+def equality_weights(
+    system: NewtonSystem,
+    curvature: Curvature,
+    measures: Measures,
+    z: Array,
+    units: Units,
+    restoration: Restoration,
+) -> EqualityWeights:
+    """Both are chosen for variables of their own sizes.
+
+    A weight that suits small variables would leave only rounding of the curvature in large ones.
+    """
+    sizes = curvature.sizes
     rows = jnp.maximum(jnp.sqrt(system.Jh.entrywise(jnp.square) @ sizes**2), units.h)
-    z_size = magnitude(iterate.point.z * rows, measures.gradient * sizes, _LEAST_Z * units.f)
+    z_size = magnitude(z * rows, measures.gradient * sizes, _LEAST_Z * units.f)
     softness = jnp.linalg.norm(measures.values.h / rows) / (_Z_GROWTH * z_size)
     dual = jnp.where(restoration.active, units.h**2 / restoration.weight, softness * rows**2)
-    magnitudes: Any = abs(system.H)
-    stiffness = GAMMA * magnitude(sizes * (magnitudes @ sizes), z_size)
-    return 1 / jnp.maximum(dual, rows**2 / stiffness), dual
+    stiffness = GAMMA * magnitude(sizes * curvature.rows, z_size)
+    return EqualityWeights(1 / jnp.maximum(dual, rows**2 / stiffness), dual)

@@ -6,7 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.methods.adaptive.residuals import Measures
-from mtnsdp_jax.newton.cones import Blocks, diagonal, each
+from mtnsdp_jax.methods.base import Move
+from mtnsdp_jax.model.functions import Values
+from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks.cones import Blocks, diagonal, each
+
+_UNBOUNDED = 1e13  # the fall of f, over its unit, that ends a run
 
 
 class Units(NamedTuple):
@@ -46,6 +51,10 @@ class Phase(NamedTuple):
     def warm(self) -> Array:
         return self.restarts < 0
 
+    def is_unbounded(self, fun: Array) -> Array:
+        """Whether f has fallen so far that it is taken to fall without limit."""
+        return fun < self.fun - _UNBOUNDED * self.units.f
+
     def shift(self, t: Array) -> Blocks:
         return each(lambda w, margin: t * w - margin, self.relaxation, self.margin)
 
@@ -62,6 +71,7 @@ class Outcome(NamedTuple):
     gain: Array
     saddle: Array
     corrected: Array  # whether it moved the multipliers alone
+    too_slow: Array  # whether an iterative solver has given way to the dense one
     curvature: Array  # |H| for variables of their own sizes
     h_rounding: Array  # |Jh| |x|: the size of the terms that cancel inside each equality
 
@@ -74,9 +84,21 @@ class Outcome(NamedTuple):
             decrement=zero + jnp.inf,
             saddle=jnp.array(True),  # no Newton system has shown otherwise
             corrected=jnp.array(False),
+            too_slow=jnp.array(False),
             curvature=jnp.zeros(variables),
             h_rounding=jnp.zeros(equalities),
         )
+
+
+class Advance(NamedTuple):
+    """What a step changes, before the new point is measured."""
+
+    point: Point
+    mu: Array
+    t: Array
+    values: Values
+    outcome: Outcome
+    move: Move
 
 
 class Progress(NamedTuple):

@@ -5,18 +5,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.linearisation import Linearisation
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import warm
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Outcome, Phase, Progress, Units
-from mtnsdp_jax.methods.adaptive.nonlinear.phases import restart_point
-from mtnsdp_jax.methods.adaptive.nonlinear.start import BOUND_MARGIN, begin
+from mtnsdp_jax.methods.adaptive.nonlinear import phases
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import (
+    Advance,
+    Memory,
+    Outcome,
+    Phase,
+    Progress,
+    Units,
+)
+from mtnsdp_jax.methods.adaptive.nonlinear.start import BOUND_MARGIN, Opening, begin
 from mtnsdp_jax.methods.adaptive.nonlinear.step import newton_step
 from mtnsdp_jax.methods.adaptive.nonlinear.verdict import has_found_way_in, judge
 from mtnsdp_jax.methods.adaptive.residuals import Measures, Scales, measure, variable_sizes
 from mtnsdp_jax.methods.base import Guess, Iterate, Move, Report, choose
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.status import Cause, Status
 
 
@@ -28,39 +36,70 @@ class LineSearch(NamedTuple):
 
     def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate:
         x = problem.box.push_inside(guess.x, BOUND_MARGIN if guess.Y is None else warm.BOUND_MARGIN)
-        first, outcome = guess._replace(x=x), Outcome.none(problem.n, problem.p)
-        point, values, phase, t = begin(problem, first, jnp.int32(0), jnp.array(True), tol)
-        report, measures = measure(problem, point, values, _scales(x, phase.units, outcome), tol)
+        values, linear = problem.values(x), problem.linearise(x)
+        point, mu, t, phase = begin(
+            problem, guess._replace(x=x), values, linear, jnp.int32(0), jnp.array(True), tol
+        )
+        outcome = Outcome.none(problem.n, problem.p)
+        report, measures = _measure(linear, point, values, phase.units, outcome, tol)
         memory = Memory(x, t, phase, outcome, measures, Progress.none())
-        return Iterate.first(point, phase.mu, tol, report, memory)
+        return Iterate.first(point, mu, tol, report, memory)
 
     def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate | None:
         x, G, h = problem.box.push_inside(x, BOUND_MARGIN), problem.zeros(), jnp.zeros(problem.p)
-        phase, unknown = Phase.none(G, h), jnp.array(jnp.inf, float)
-        outcome, progress = (
-            Outcome.none(x.size, h.size),
-            Progress.none()._replace(over=jnp.array(True)),
-        )
-        memory = Memory(x, jnp.zeros(()), phase, outcome, Measures.none(x, G, h), progress)
-        report = Report(problem.f(x), unknown, unknown, unknown, unknown)
+        phase, outcome = Phase.none(G, h), Outcome.none(x.size, h.size)
+        progress = Progress.none()._replace(over=jnp.array(True))
+        memory = Memory(x, jnp.zeros(()), phase, outcome, Measures.none(problem), progress)
+        report = Report.unknown(problem.f(x))
         return Iterate.first(Point(x, G, h, phase.margin), 0.0, tol, report, memory)
 
     def step(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
-        iterate, values = lax.cond(
-            iterate.memory.progress.over,
-            lambda: _next_phase(problem, iterate),
+        """Move x, by a Newton step or to where the next phase begins, and linearise there."""
+        memory: Memory = iterate.memory
+        over, phase = memory.progress.over, memory.phase
+        advance = lax.cond(
+            over,
+            lambda: _to_next_phase(problem, iterate),
             lambda: newton_step(problem, iterate, self.correctors),
         )
-        iterate = _measured(problem, iterate, values)
-        outcome: Outcome = iterate.memory.outcome
-        derivatives = iterate.memory.measures.r_d, outcome.curvature, outcome.h_rounding
-        # Later on, a restart may get past it.
-        undefined = ~cones.all_finite(derivatives) & jnp.all(iterate.point.x == iterate.memory.x0)
+        values, outcome, linear = (
+            advance.values,
+            advance.outcome,
+            problem.linearise(advance.point.x),
+        )
+        if not problem.has_curved_blocks:
+            phase = phases.widened(phase, values.G, advance.mu > iterate.mu)
+        point, mu, t, phase = lax.cond(
+            over,
+            lambda: _open_next_phase(problem, iterate, advance, linear),
+            lambda: Opening(advance.point, advance.mu, advance.t, phase),
+        )
+        report, measures = _measure(linear, point, values, phase.units, outcome, iterate.tol)
+        fresh = Progress.none()._replace(least_violation=memory.progress.least_violation)
+        iterate = iterate._replace(
+            point=point,
+            mu=mu,
+            report=report,
+            move=advance.move,
+            newton_solves=iterate.newton_solves + jnp.where(over, 0, 1),
+            anchor=jnp.where(over, jnp.inf, iterate.anchor),
+            memory=Memory(
+                memory.x0, t, phase, outcome, measures, choose(over, fresh, memory.progress)
+            ),
+        )
+        iterate = iterate.ended(outcome.too_slow, Status.STALLED)
+        # Anywhere but at x0, a restart may get past it.
+        undefined = ~cones.all_finite((measures.r_d, outcome.curvature, outcome.h_rounding))
+        undefined &= jnp.all(point.x == memory.x0)
         iterate = iterate.ended(undefined, Status.NONFINITE, Cause.DERIVATIVE)
-        return judge(problem, iterate, self.restarts)
+        return judge(problem, linear, iterate, self.restarts)
 
     def refresh(self, problem: FlatProblem, iterate: Iterate) -> Iterate:
-        return _measured(problem, iterate, problem.values(iterate.point.x))
+        memory: Memory = iterate.memory
+        point, units = iterate.point, memory.phase.units
+        linear, values = problem.linearise(point.x), problem.values(point.x)
+        report, measures = _measure(linear, point, values, units, memory.outcome, iterate.tol)
+        return iterate._replace(report=report, memory=memory._replace(measures=measures))
 
     def resume(self, problem: FlatProblem, iterate: Iterate, length: Array) -> Iterate:
         """Account for one of the paper's steps, which removes its length's share of the shift."""
@@ -71,38 +110,35 @@ class LineSearch(NamedTuple):
         return self.refresh(problem, iterate._replace(memory=memory))
 
 
-def _next_phase(problem: FlatProblem, iterate: Iterate) -> tuple[Iterate, Values]:
-    """Turn to f after a feasibility phase that has succeeded. Otherwise, restart."""
+def _to_next_phase(problem: FlatProblem, iterate: Iterate) -> Advance:
+    """Stay after a feasibility phase that has succeeded. Otherwise, go where a restart begins."""
     memory: Memory = iterate.memory
-    old, x, back = memory.phase, iterate.point.x, memory.progress.back
-    inside = has_found_way_in(iterate)
-    fresh = jnp.where(old.warm, memory.x0, restart_point(problem, iterate))
-    x = jnp.where(inside, x, jnp.where(back > 0, memory.x0 + back * (x - memory.x0), fresh))
-    point, values, phase, t = begin(
-        problem, Guess(x, None, None), old.restarts + ~inside, ~inside, iterate.tol
-    )
-    rows = choose(inside, old.units.rows, phase.units.rows)
-    memory = memory._replace(
-        t=t,
-        phase=phase._replace(units=phase.units._replace(rows=rows)),
-        outcome=Outcome.none(problem.n, problem.p),
-        progress=Progress.none()._replace(least_violation=memory.progress.least_violation),
-    )
-    zero, anchor = jnp.zeros(()), jnp.full_like(x, jnp.inf)
-    move = Move(zero, zero, zero, x)
-    return iterate._replace(
-        point=point, mu=phase.mu, move=move, anchor=anchor, memory=memory
-    ), values
+    x, x0, phase, back = iterate.point.x, memory.x0, memory.phase, memory.progress.back
+    restart = phases.restart_point(problem.box, x0, iterate.best.point.x, phase.restarts + 1)
+    # x0 itself follows a warm start, and a restart that left the functions' domain.
+    restart = jnp.where(phase.warm | ~cones.all_finite(memory.measures.values), x0, restart)
+    restart = jnp.where(back > 0, x0 + back * (x - x0), restart)
+    x = jnp.where(has_found_way_in(iterate), x, restart)
+    point, outcome = iterate.point._replace(x=x), Outcome.none(problem.n, problem.p)
+    return Advance(point, iterate.mu, memory.t, problem.values(x), outcome, Move.none(x))
 
 
-def _measured(problem: FlatProblem, iterate: Iterate, values: Values) -> Iterate:
-    memory: Memory = iterate.memory
-    scales = _scales(iterate.point.x, memory.phase.units, memory.outcome)
-    report, measures = measure(problem, iterate.point, values, scales, iterate.tol)
-    return iterate._replace(report=report, memory=memory._replace(measures=measures))
+def _open_next_phase(
+    problem: FlatProblem, iterate: Iterate, advance: Advance, linear: Linearisation
+) -> Opening:
+    """After a feasibility phase that has succeeded, f is turned on and the barrier is kept."""
+    old, inside = iterate.memory.phase, has_found_way_in(iterate)
+    guess, restarts = Guess(advance.point.x, None, None), old.restarts + jnp.where(inside, 0, 1)
+    opening = begin(problem, guess, advance.values, linear, restarts, ~inside, iterate.tol)
+    units = opening.phase.units
+    units = units._replace(rows=choose(inside, old.units.rows, units.rows))
+    return opening._replace(phase=opening.phase._replace(units=units))
 
 
-def _scales(x: Array, units: Units, outcome: Outcome) -> Scales:
+def _measure(
+    linear: Linearisation, point: Point, values: Values, units: Units, outcome: Outcome, tol: Array
+) -> tuple[Report, Measures]:
     """Inflating x can make a gradient small, so it is also weighed by the variables' sizes."""
-    sizes = variable_sizes(x)
-    return Scales(units.f, units.G, units.h, sizes, sizes, outcome.curvature, outcome.h_rounding)
+    sizes = variable_sizes(point.x)
+    scales = Scales(units.f, units.G, units.h, sizes, sizes, outcome.curvature, outcome.h_rounding)
+    return measure(linear, point, values, scales, tol, affine=False)

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.methods.adaptive.newton_steps import Local
+from mtnsdp_jax.methods.adaptive.newton_steps import NewtonModel
 from mtnsdp_jax.methods.adaptive.residuals import Measures
-from mtnsdp_jax.methods.base import Iterate
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import each
+from mtnsdp_jax.methods.base import choose
 from mtnsdp_jax.newton.system import Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 
 _AIM = 0.3  # of the tolerance, which leaves room for rounding
 # A correction that misses it is still taken if it leaves this share of the residual. The residual
@@ -27,20 +27,22 @@ _ITERATIONS = 20  # of conjugate gradients; where Y cannot act, more would not h
 
 
 class Correction(NamedTuple):
-    point: Point
+    """The old multipliers, unless it succeeds."""
+
+    Y: Blocks
+    z: Array
     succeeds: Array
 
 
-def corrected(iterate: Iterate, local: Local, measures: Measures) -> Correction:
-    system, point, tol = local.system, iterate.point, iterate.tol
-    factor, aim = local.factor._replace(primal=0.0), _AIM * tol * measures.r_d_scale
-    delta, _ = system.sharpened(factor, local.blank().delta, local.r_d, aim, _ITERATIONS)
+def corrected(model: NewtonModel, point: Point, measures: Measures, tol: Array) -> Correction:
+    system, scale = model.system, measures.r_d_scale
+    factor, aim = model.factor._replace(primal=0.0), _AIM * tol * scale
+    delta, _ = system.sharpened(factor, model.blank().delta, model.r_d, aim, _ITERATIONS)
     length = jnp.minimum(1, _TO_BOUNDARY * system.dual_reach(delta.Y))
     delta = jax.tree.map(lambda part: length * part, delta)
-    left = local.r_d - system.adjoint(delta.Y) + delta.z @ system.Jh
-    error = cones.magnitude(left / measures.r_d_scale)
+    error = cones.magnitude((model.r_d - system.forces(delta.Y, delta.z)) / scale)
     framed = each(jnp.add, system.Y, delta.Y)
-    succeeds = error <= jnp.maximum(tol, _LEFT * iterate.report.stationarity)
+    succeeds = error <= jnp.maximum(tol, _LEFT * cones.magnitude(model.r_d / scale))
     succeeds &= cones.is_interior(framed) & (cones.trace(framed) <= tol * measures.gap_scale)
-    Y = each(jnp.add, point.Y, system.out_of_frame(delta.Y))
-    return Correction(point._replace(Y=Y, z=point.z + delta.z), succeeds)
+    new = each(jnp.add, point.Y, system.out_of_frame(delta.Y)), point.z + delta.z
+    return Correction(*choose(succeeds, new, (point.Y, point.z)), succeeds)

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Phase
-from mtnsdp_jax.methods.base import Iterate
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Phase
+from mtnsdp_jax.model.bounds import Box
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each
 
 _ROOM = 0.3  # a relaxed block's least eigenvalue, over its violation
+_LEAST_VIOLATION = 0.1  # in the block's unit: what a smaller one counts as
 _MARGIN = 0.5  # the share of a feasible block's least eigenvalue that the feasibility phase keeps
 _MU = 3.0  # the first mu, over f's unit a block; at most the blocks' mean order
+_FEW_BLOCKS, _LARGEST_GAP = 30, 30.0  # the second is in f's units
 _POWERS = 1, 2, -1, 3, 4  # of ten, by which restarts scale x0; far out, G may be flat
-_JITTER = 0.1  # of a restart; trebled with each of those powers, to reach other basins
+_JITTER, _JITTER_GROWTH = 0.1, 3.0  # of a restart; and for each such power, to reach other basins
 
 
 def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
@@ -28,7 +30,7 @@ def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Bloc
     held = seeking & (phase.restarts % 2 == 0) & curved
 
     def relaxation(unit: Array, lowest: Array, outside: Array) -> Array:
-        return jnp.where(outside, _ROOM * jnp.maximum(-lowest, 0.1 * unit) - lowest, 0)
+        return jnp.where(outside, _ROOM * jnp.maximum(-lowest, _LEAST_VIOLATION * unit) - lowest, 0)
 
     def margin(shape: tuple[int, int], lowest: Array, outside: Array) -> Array:
         return jnp.where(held & ~outside & (shape[1] > 1), _MARGIN * lowest, 0)
@@ -42,27 +44,31 @@ def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Bloc
         seeking=seeking,
         relaxation=for_each_row(each(relaxation, phase.units.G, lowest, outside)),
         margin=for_each_row(each(margin, problem.shapes, lowest, outside)),
-        mu=phase.units.f / blocks * jnp.clip((problem.m - absent) / blocks, 1, _MU),
+        mu=first_mu(phase.units.f, blocks, problem.m - absent),
     )
 
 
-def outgrown(phase: Phase, G: Blocks, mu_rose: Array) -> Phase:
+def first_mu(f_unit: Array, blocks: Array, rows: Array | int) -> Array:
+    """The blocks share f's unit.
+
+    Thousands of them would leave each a barrier too weak to keep long steps off its boundary. So
+    beyond a few, more blocks raise the gap instead, up to a limit.
+    """
+    sharing = jnp.minimum(blocks, jnp.maximum(_FEW_BLOCKS, blocks / _LARGEST_GAP))
+    return f_unit / sharing * jnp.clip(rows / blocks, 1, _MU)
+
+
+def widened(phase: Phase, G: Blocks, mu_rose: Array) -> Phase:
     """If f has pulled a slack far out, a larger mu must not let the damping pull it back."""
     wider = lambda rows, G: jnp.where(mu_rose, jnp.maximum(rows, cones.diagonal(G)), rows)
     return phase._replace(units=phase.units._replace(rows=each(wider, phase.units.rows, G)))
 
 
-def wants_restart(iterate: Iterate) -> Array:
-    """Only the way in is tried again."""
-    return (iterate.memory.t > 0) | ~(iterate.report.feasibility <= iterate.tol)
-
-
-def restart_point(problem: FlatProblem, iterate: Iterate) -> Array:
-    memory: Memory = iterate.memory
-    number, box = memory.phase.restarts + 1, problem.box
-    power = jnp.where(number % 2, 0, jnp.array(_POWERS)[(number // 2 - 1) % len(_POWERS)])
-    scaled = memory.x0 * 10.0**power
-    scaled = jnp.where(box.room(scaled) > 0, scaled, memory.x0)
-    x = jnp.where(number % 2, iterate.best.point.x, scaled)
-    x += jnp.minimum(_JITTER * 3.0**power, box.room(x) / 2) * cones.noise(x.size, number)
-    return jnp.where(cones.all_finite(problem.values(x)), x, memory.x0)
+def restart_point(box: Box, x0: Array, best: Array, number: Array) -> Array:
+    """Where the restart of that number begins, given the best point so far."""
+    is_odd = number % 2 == 1
+    power = jnp.where(is_odd, 0, jnp.array(_POWERS)[(number // 2 - 1) % len(_POWERS)])
+    scaled = x0 * 10.0**power
+    x = jnp.where(is_odd, best, jnp.where(box.room(scaled) > 0, scaled, x0))
+    jitter = jnp.minimum(_JITTER * _JITTER_GROWTH**power, box.room(x) / 2)
+    return x + jitter * cones.noise(x.size, number)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.methods.adaptive.newton_steps import Local
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.methods.adaptive.newton_steps import NewtonModel
+from mtnsdp_jax.stacks import cones
 
 RESTORED = 1e-2  # the violation from which Newton's steps take over
 # Over that of the shift: h has to outweigh a barrier that its violation does not enter.
@@ -41,8 +41,13 @@ class Restoration(NamedTuple):
     def multipliers(self, h: Array, z: Array) -> Array:
         return jnp.where(self.active, self.gradient(h), z)
 
-    def applied_to(self, local: Local) -> Local:
+    def applied_to(self, model: NewtonModel) -> NewtonModel:
         """With its multipliers, and with no residual of h left for the step to remove."""
-        z = self.multipliers(local.h, local.z)
-        r_d = local.r_d + (z - local.z) @ local.system.Jh
-        return local._replace(z=z, r_d=r_d, h=jnp.where(self.active, 0, local.h))
+        z = self.multipliers(model.h, model.z)
+        change = (z - model.z) @ model.system.Jh
+        return model._replace(
+            r_d=model.r_d + change,
+            h_gradient=model.h_gradient + change,
+            z=z,
+            h=jnp.where(self.active, 0, model.h),
+        )

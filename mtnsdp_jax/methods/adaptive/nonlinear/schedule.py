@@ -1,28 +1,36 @@
-"""How fast mu and the shift fall on a nonlinear problem."""
+"""How fast mu and the shift fall on a nonlinear problem.
+
+Mehrotra's rule sets mu while the Newton model is good. While it is not, the rule is Fiacco and
+McCormick's: mu is held until its barrier problem is solved. A step along a curved boundary gains
+only a few mu, so there a small mu would make the run crawl.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
-from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, Direction, Local, Target
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Outcome, Phase
-from mtnsdp_jax.methods.adaptive.residuals import variable_sizes
-from mtnsdp_jax.methods.base import Iterate, choose
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks
+from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, NewtonModel, SearchDirection, Target
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Outcome, Phase
+from mtnsdp_jax.methods.adaptive.residuals import Measures
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks
 
-_CUT = 0.1  # of mu, once a barrier problem with a poor Newton model is solved
+CUT = 0.1  # of mu, once its barrier problem is solved
 _SOLVED = 0.05  # the Newton decrement, over mu, below which it counts as solved
+_EXACT = _SOLVED**4  # and below which the point is its exact centre
+_DEEPEST_CUT = 1e-4  # by Mehrotra's rule
+_DEEPEST_CURVED_CUT = 1e-2  # the tangent is blind to the curvature of G
+_NO_CUT = 0.99  # a forecast above this share of mu
 _RISE = 0.5  # the gap to which mu may rise, over the Newton decrement
 _CORRECTING = 1  # steps without progress that are left to the multipliers' correction
 _POTENTIAL = 2.0  # the feasibility phase minimises this many m·mu₀·log t, beside the barrier
+_LEAST_RESPONSE = 1e-9  # over mu: of the shift's multiplier to its removal, so that t may step
 
 
-def is_poor(outcome: Outcome, regularisation: Array) -> Array:
-    """Whether the Newton model has proved poor, at this step or the last."""
+def is_model_trusted(outcome: Outcome, regularisation: Array) -> Array:
+    """Whether the last step was long, and neither it nor this one needed regularising."""
     short = jnp.minimum(outcome.length, outcome.reach) < SHORT
-    return short | (regularisation > 0) | (outcome.regularisation > 0)
+    return ~(short | (regularisation > 0) | (outcome.regularisation > 0))
 
 
 def is_centred(outcome: Outcome, mu: Array) -> Array:
@@ -30,49 +38,44 @@ def is_centred(outcome: Outcome, mu: Array) -> Array:
     return ~(outcome.decrement > _SOLVED * mu)
 
 
-def next_mu(
-    problem: FlatProblem,
-    iterate: Iterate,
-    local: Local,
-    damping: Array,
-    poor: Array,
-    tangent: Direction,
-) -> Target:
-    """Mehrotra's rule while the Newton model is good, and Fiacco and McCormick's while it is not.
+def monotone_mu(outcome: Outcome, mu: Array) -> Array:
+    """Fiacco and McCormick's rule."""
+    return jnp.where(is_centred(outcome, mu), CUT * mu, mu)
 
-    A step along a curved boundary gains only a few mu, so there a small mu makes the run crawl.
-    """
-    memory: Memory = iterate.memory
-    old, outcome, phase, m = iterate.mu, memory.outcome, memory.phase, max(1, problem.m)
-    present = cones.trace(local.system.Y) / m if problem.m else old
-    predicted = jnp.maximum(newton.predicted_cut(local.system.Y, tangent), _CUT**4) * present
+
+def predicted_mu(outcome: Outcome, mu: Array, present: Array, cut: Array) -> Array:
+    """Mehrotra's rule, for that cut of the `present` gap of a row."""
+    predicted = jnp.maximum(cut, _DEEPEST_CUT) * present
     # At an exact centre, a forecast of no cut would come back at every step.
-    centred = (outcome.decrement > 0) & (outcome.decrement < _SOLVED**4 * old)
-    predicted = jnp.where(centred & (predicted > 0.99 * old), _CUT * old, predicted)
-    left_to_gain = (local.r_d + old * damping) @ tangent.delta.x / m
-    # A G without an interior is reached only as the shift and mu fall together.
-    shifted = jnp.where(phase.warm, 0, _CUT * phase.mu * memory.t)
-    monotone = jnp.where(is_centred(outcome, old), _CUT * old, old)
-    gradual = _CUT**2 * old * (problem.G_is_curved & ~phase.warm)  # the tangent is blind to that
-    mu = cones.magnitude(predicted, left_to_gain, shifted, gradual, jnp.where(poor, monotone, 0))
-    # A short step with far more than the gap to gain shows that mu fell too soon, as it does at a
-    # saddle or far from a large solution. On a curved G, short steps are usual for any mu.
-    jammed = poor & jnp.isfinite(outcome.decrement) & (outcome.saddle | (not problem.G_is_curved))
-    outrun = jnp.minimum(_RISE * outcome.decrement / m, old / _CUT)
-    # The decrement also counts the barrier and the penalties, which grow with mu itself.
-    worth = jnp.abs(memory.measures.gradient) @ variable_sizes(iterate.point.x)
-    outrun = jnp.minimum(outrun, worth / m)
-    outrun = jnp.where(jammed, outrun, 0)
-    mu = jnp.maximum(jnp.minimum(mu, old), outrun)
+    exact = (outcome.decrement > 0) & (outcome.decrement < _EXACT * mu)
+    return jnp.where(exact & (predicted > _NO_CUT * mu), CUT * mu, predicted)
 
-    # The barrier leaves a multiple of mu in the dual residual. If correcting the multipliers has
-    # not removed that, mu must fall further than the gap needs.
-    scale = memory.measures.gap_scale / m
-    lower = _CUT * jnp.minimum(scale, 1 / cones.magnitude(damping / memory.measures.r_d_scale))
-    scale = jnp.where(memory.progress.idle > _CORRECTING, lower, scale)
-    target = Target.above(newton.FINAL_GAP * iterate.tol * scale, mu, present)
-    no = jnp.array(False)
-    return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)
+
+def least_mu(phase: Phase, t: Array, mu: Array, curved: bool) -> Array:
+    """From a cold start. A G with no interior is reached only if the shift and mu fall alike."""
+    gradual = _DEEPEST_CURVED_CUT * mu if curved else 0
+    return jnp.where(phase.warm, 0, jnp.maximum(CUT * phase.mu * t, gradual))
+
+
+def raised_mu(outcome: Outcome, mu: Array, worth: Array, rows: int) -> Array:
+    """A short step with far more than the gap to gain shows that mu fell too soon.
+
+    It does at a saddle, or far from a large solution. The decrement also counts the barrier and the
+    penalties, which grow with mu itself. So the gap stays below what f is `worth`.
+    """
+    gap = jnp.minimum(_RISE * outcome.decrement, worth)
+    return jnp.where(jnp.isfinite(outcome.decrement), jnp.minimum(gap / rows, mu / CUT), 0)
+
+
+def final_mu(measures: Measures, damping: Array, idle: Array, tol: Array, rows: int) -> Array:
+    """The floor of mu.
+
+    The damping leaves a multiple of mu in the dual residual. If correcting the multipliers has not
+    removed that, mu must fall further than the gap needs.
+    """
+    scale = measures.gap_scale / rows
+    lower = CUT * jnp.minimum(scale, 1 / cones.magnitude(damping / measures.r_d_scale))
+    return newton.FINAL_GAP * tol * jnp.where(idle > _CORRECTING, lower, scale)
 
 
 def price_of_shift(phase: Phase, Y: Blocks) -> Array:
@@ -81,23 +84,18 @@ def price_of_shift(phase: Phase, Y: Blocks) -> Array:
 
 
 def shift_removed(
-    iterate: Iterate,
-    local: Local,
-    r_d: Array,
-    target: Target,
-    unshifting: Direction,
+    phase: Phase, model: NewtonModel, r_d: Array, target: Target, unshifting: SearchDirection
 ) -> Array:
     """The share of the shift that a whole step removes.
 
     In the feasibility phase t is a variable, and this is its Newton step: the one after which
     <relaxation, Y> equals its price. With f on, t falls in step with mu.
     """
-    phase, Y, (delta, reach, _) = iterate.memory.phase, local.system.Y, unshifting
+    Y, delta, reach = model.system.Y, unshifting.delta, unshifting.primal
     # By the system's symmetry, this is what the centering step alone would add to <relaxation, Y>.
-    centred = delta.x @ r_d + delta.z @ local.h
-    centred -= cones.inner(delta.G, local.system.centering_target(target.mu))
-    short = price_of_shift(phase, Y) - cones.inner(local.relaxation, Y) - centred
-    free = short / jnp.maximum(cones.inner(local.relaxation, delta.Y), 1e-9 * target.mu)
-    removed = jnp.where(phase.seeking, free, jnp.maximum(reach / 2, 1 - target.share))
-    removed = jnp.where(reach > newton.IN_REACH, 1, jnp.clip(removed, 0, 1))
-    return jnp.where(iterate.memory.t > 0, removed, 0)
+    centred = delta.x @ r_d + delta.z @ model.h
+    centred -= cones.inner(delta.G, model.system.centering_target(target.mu))
+    missing = price_of_shift(phase, Y) - cones.inner(model.relaxation, Y) - centred
+    response = jnp.maximum(cones.inner(model.relaxation, delta.Y), _LEAST_RESPONSE * target.mu)
+    removed = jnp.where(phase.seeking, missing / response, jnp.maximum(reach / 2, 1 - target.share))
+    return jnp.where(reach > newton.IN_REACH, 1, jnp.clip(removed, 0, 1))

@@ -8,172 +8,186 @@ from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive.arc import turned, turning
-from mtnsdp_jax.methods.adaptive.newton_steps import Direction, Local, is_dual_inside
-from mtnsdp_jax.methods.adaptive.nonlinear.barrier import Merit
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory
-from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.methods.adaptive.newton_steps import NewtonModel, is_dual_inside
+from mtnsdp_jax.methods.adaptive.nonlinear.directions import Descent
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Phase
+from mtnsdp_jax.methods.adaptive.nonlinear.merit import Merit
+from mtnsdp_jax.methods.base import choose, if_needed
 from mtnsdp_jax.methods.steps import backtrack
 from mtnsdp_jax.model.functions import Values
-from mtnsdp_jax.newton import cones
-from mtnsdp_jax.newton.cones import Blocks, each, matmul
-from mtnsdp_jax.newton.system import Delta
+from mtnsdp_jax.newton.system import Delta, Point
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.cones import Blocks, each, matmul
 
 _ARMIJO = 0.1  # large, to refuse steps that spend their gain on nearing the boundary
-_REFITS = 2  # of the arc to a refused trial, before the step is halved
-_HALVINGS = 40
+_TRIES = 3  # at each length, on curved blocks: after the first, the arc is refitted to the trial
+_HALVINGS = 40  # of the length, after which it would move nothing
+_DUAL_CUT, _SHORTEST_DUAL = 0.8, 1e-3  # of Y's step, whose reach is a close estimate
 
 
-class Line(NamedTuple):
-    """A Newton step, with what the search needs to know of it."""
-
-    direction: Direction
-    dt: Array
-    share: Array  # of the way to the boundary that it may go
-    merit: Merit
-    slope: Array  # of the merit
-
-
-class Step(NamedTuple):
+class Trial(NamedTuple):
     length: Array  # zero if no trial was accepted
     gain: Array
     x: Array
     values: Values
+    accepted: Array
+
+
+class Bend(NamedTuple):
+    """The second-order terms of G, in the frame, and of h. The arc's d cancels them."""
+
+    G: Blocks
+    h: Array
+
+
+class _Fit(NamedTuple):
+    """A trial on curved blocks."""
+
+    trial: Trial
     arc: Delta  # its d
-    slack: Blocks  # in the frame, if G is curved
+    slack: Blocks  # in the frame
+    bend: Bend  # as the trial showed it
 
 
-def search(
-    problem: FlatProblem, iterate: Iterate, local: Local, line: Line, poor: Array
-) -> tuple[Step, Blocks, Array]:
-    """The step in x, then the changes of Y, in the frame, and of z.
+class ArcSearch(NamedTuple):
+    """Backtracking from a point, until the merit function falls as Armijo's rule asks."""
 
-    The slack turns only if the Newton model is `poor`: a good step must shrink it, as mu falls.
-    """
-    direction, system = line.direction, local.system
-    longest = jnp.minimum(1, line.share * direction.primal)
-    if not problem.G_is_curved:
-        step = _along_arc(problem, iterate, local, line, None, longest)
-        return step, *_multipliers(problem, local, line, step, None, jnp.ones(()))
-    blocked = poor & (direction.length < 1)
-    T = lax.cond(blocked, lambda: each(turning, system.scalings, direction.delta.G), problem.zeros)
-    step = _along_arc(problem, iterate, local, line, T, jnp.where(blocked, 1, longest))
-    cut_short = blocked | (step.length < longest)
-    return step, *_multipliers(problem, local, line, step, T, jnp.where(cut_short, step.length, 1))
+    problem: FlatProblem
+    model: NewtonModel
+    point: Point
+    values: Values
+    phase: Phase
+    t: Array
+    merit: Merit
+    descent: Descent
+    fraction: Array  # to the boundary
 
+    def run(self, noise: Array, trusted: Array) -> tuple[Trial, Blocks, Array]:
+        """The step in x, then the changes of Y, in the frame, and of z.
 
-def _along_arc(
-    problem: FlatProblem,
-    iterate: Iterate,
-    local: Local,
-    line: Line,
-    T: Blocks | None,
-    longest: Array,
-) -> Step:
-    """The first trial that lowers the merit, and whose slack is not far below its aim.
+        `noise` is the rounding error of the merit function. The slack turns only if the Newton
+        model is not `trusted`: a good step must shrink it, as mu falls.
+        """
+        problem, system, direction = self.problem, self.model.system, self.descent.direction
+        delta, longest = direction.delta, jnp.minimum(1, self.fraction * direction.primal)
+        here = self.merit(self.descent.penalties, self.values, self._slack, self.t)
+        if not problem.has_curved_blocks:
+            bends = problem.constraint_degree > 1
+            arc = self._arc(self._bend()) if bends else self.model.blank().delta
+            found = self._backtrack(here, noise, arc, longest)
+            a = found.length
+            dY = each(lambda dY, arc: dY + a * arc, delta.Y, arc.Y) if bends else delta.Y
+            dY = self._dual_step(
+                dY, jnp.ones(()), system.dual_reach(dY) if bends else direction.dual
+            )
+            return found, dY, a * (delta.z + a * arc.z)
 
-    The arc first cancels the constraints' second-order terms. If G is curved, a refused trial
-    refits it to what they really were.
-    """
-    memory: Memory = iterate.memory
-    system, delta, x, start = (
-        local.system,
-        line.direction.delta,
-        iterate.point.x,
-        memory.measures.values,
-    )
-    slack, zero, zeros = iterate.point.slack(start.G), jnp.zeros(()), problem.zeros()
-    here, noise = line.merit(start, slack, memory.t), _noise(iterate, local, line.merit)
-    bends, tries = problem.constraint_degree > 1, 1 + _REFITS * (T is not None)
-    turn = zeros if T is None else each(lambda T: matmul(T, T.mT), T)
-
-    def in_frame(G: Blocks) -> Blocks:
-        """Of the curved stacks: an affine one misses nothing."""
-        parts = zip(problem.G_degrees, system.scalings, G, zeros, strict=True)
-        return tuple(s.into_frame(G) if degree > 1 else none for degree, s, G, none in parts)
-
-    second = zeros, jnp.zeros(problem.p)
-    if bends:
-        G, h = jax.tree.map(lambda part: part / 2, problem.curvature(x, delta.x))
-        second = each(jnp.subtract, in_frame(G), turn), h
-
-    def attempt(carry: tuple[Array, Array, Step, tuple[Blocks, Array]]) -> tuple:
-        _, count, last, refitted = carry
-        a, arc = longest / 2.0 ** (count // tries), last.arc
-        G, h = choose(count % tries > 0, refitted, second) if tries > 1 else second
-        if bends:
-            arc = local.solve(zeros, jnp.zeros(problem.n), h, G)
-        trial, t = x + a * delta.x + a * a * arc.x, memory.t + a * line.dt
-        values = problem.values(trial)
-        S = each(cones.add_diagonal, values.G, memory.phase.shift(t))
-        gain = here - line.merit(values, S, t)
-        accepted = gain + noise >= _ARMIJO * a * jnp.maximum(-line.slope, 0)
-        framed = last.slack
-        if T is not None:
-            change = each(lambda dG, d, turn: a * dG + a * a * (d + turn), delta.G, arc.G, turn)
-            found = in_frame(each(jnp.subtract, S, slack))
-            parts = zip(problem.G_degrees, found, change, strict=True)
-            miss = tuple((degree > 1) * (found - change) for degree, found, change in parts)
-            framed = each(lambda change, miss: cones.add_identity(change + miss, 1.0), change, miss)
-
-            def spare(framed: Array, T: Array, turn: Array) -> Array:
-                aim = cones.add_identity(a * (T + T.mT) + a * a * turn, 1.0)
-                return framed - (1 - line.share) / 2 * aim
-
-            accepted &= cones.is_interior(each(spare, framed, T, turn))
-            h = (values.h - start.h - system.Jh @ (trial - x)) / a**2
-            refitted = each(lambda G, miss: G + miss / a**2, G, miss), h
-        return accepted, count + 1, Step(a, gain, trial, values, arc, framed), refitted
-
-    stay = Step(
-        zero, zero, x, start, local.blank().delta, () if T is None else each(cones.identity, T)
-    )
-    limit = jnp.where(cones.all_finite((delta.x, longest)), _HALVINGS * tries, 0)
-    accepted, _, step, _ = lax.while_loop(
-        lambda carry: ~carry[0] & (carry[1] < limit),
-        attempt,
-        (jnp.array(False), jnp.int32(0), stay, second),
-    )
-    return choose(accepted, step, stay)
-
-
-def _noise(iterate: Iterate, local: Local, merit: Merit) -> Array:
-    """The rounding error of the merit."""
-    measures, report = iterate.memory.measures, iterate.report
-    h_terms = jnp.abs(merit.z) @ abs(local.system.Jh) @ jnp.abs(iterate.point.x)
-    noise = 1e-14 * (merit.weight * (jnp.abs(report.fun) + measures.terms) + h_terms)
-    # Near the end, the barrier's own can be as large as mu.
-    late = (report.complementarity < 10 * iterate.tol) & bool(measures.values.G)
-    return noise + jnp.where(late, merit.weight * merit.mu, 0)
-
-
-def _multipliers(
-    problem: FlatProblem, local: Local, line: Line, step: Step, T: Blocks | None, longest: Array
-) -> tuple[Blocks, Array]:
-    """Y follows the arc as far as the cone allows, and turns against the slack."""
-    system, delta, a, reach = local.system, line.direction.delta, step.length, line.direction.dual
-    dY = delta.Y
-    if problem.constraint_degree > 1:
-        dY = each(lambda dY, arc: dY + a * arc, dY, step.arc.Y)
-        if T is not None:
-            dY = each(lambda dY, Y, T: dY + 2 * cones.symmetrise(matmul(Y, T)), dY, system.Y, T)
-        reach = system.dual_reach(dY)
-    length, large = (
-        jnp.minimum(longest, line.share * reach),
-        any(cones.is_estimated(*shape) for shape in problem.shapes),
-    )
-    if large:
-        length = backtrack(
-            lambda length: is_dual_inside(system.Y, dY, length, line.share),
-            length,
-            0.8,
-            1e-3 * length,
+        blocked = ~trusted & (direction.length < 1)
+        T = lax.cond(blocked, lambda: each(turning, system.scalings, delta.G), problem.zeros)
+        found, arc, slack, _ = self._backtrack_turning(
+            here, noise, T, jnp.where(blocked, 1, longest)
         )
-    dY = each(lambda dY: length * dY, dY)
+        a = found.length
 
-    def turn(Y: Array, dY: Array, T: Array, slack: Array) -> Array:
-        return turned(Y + dY, a * T, slack) - Y
+        def bent(dY: Array, arc: Array, Y: Array, T: Array) -> Array:
+            return dY + a * arc + 2 * cones.symmetrise(matmul(Y, T))
 
-    if T is not None:
-        turns, new = cones.magnitude(*T) > 0, lambda: each(turn, system.Y, dY, T, step.slack)
-        dY = lax.cond(turns, new, lambda: dY) if large else choose(turns, new(), dY)
-    return dY, a * (delta.z + a * step.arc.z)
+        dY = each(bent, delta.Y, arc.Y, system.Y, T)
+        dY = self._dual_step(dY, jnp.where(blocked | (a < longest), a, 1), system.dual_reach(dY))
+
+        def against_the_slack() -> Blocks:
+            return each(lambda Y, dY, T, S: turned(Y + dY, a * T, S) - Y, system.Y, dY, T, slack)
+
+        return found, if_needed(blocked, against_the_slack, dY, T), a * (delta.z + a * arc.z)
+
+    @property
+    def _slack(self) -> Blocks:
+        return self.point.slack(self.values.G)
+
+    def _in_frame(self, G: Blocks) -> Blocks:
+        """Of the curved stacks: an affine one misses nothing."""
+        parts = zip(self.problem.G_degrees, self.model.system.scalings, G, strict=True)
+        return tuple(s.into_frame(G) if degree > 1 else jnp.zeros_like(G) for degree, s, G in parts)
+
+    def _bend(self) -> Bend:
+        second = self.problem.curvature(self.point.x, self.descent.direction.delta.x)
+        G, h = jax.tree.map(lambda part: part / 2, second)
+        return Bend(self._in_frame(G), h)
+
+    def _arc(self, bend: Bend) -> Delta:
+        return self.model.solve(self.problem.zeros(), jnp.zeros(self.problem.n), bend.h, bend.G)
+
+    def _try(self, here: Array, noise: Array, arc: Delta, a: Array) -> tuple[Trial, Blocks]:
+        """The trial at the length a, and its slack."""
+        descent = self.descent
+        x, t = self.point.x + a * descent.direction.delta.x + a * a * arc.x, self.t + a * descent.dt
+        values = self.problem.values(x)
+        S = each(cones.add_diagonal, values.G, self.phase.shift(t))
+        gain = here - self.merit(descent.penalties, values, S, t)
+        accepted = gain + noise >= _ARMIJO * a * jnp.maximum(-descent.slope, 0)
+        return Trial(a, gain, x, values, accepted), S
+
+    def _staying(self) -> Trial:
+        return Trial(jnp.zeros(()), jnp.zeros(()), self.point.x, self.values, jnp.array(False))
+
+    def _limit(self, longest: Array, trials: int) -> Array:
+        return jnp.where(cones.all_finite((self.descent.direction.delta.x, longest)), trials, 0)
+
+    def _backtrack(self, here: Array, noise: Array, arc: Delta, longest: Array) -> Trial:
+        def attempt(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
+            count, _ = carry
+            return count + 1, self._try(here, noise, arc, longest / 2.0**count)[0]
+
+        limit, stay = self._limit(longest, _HALVINGS), self._staying()
+        _, trial = lax.while_loop(
+            lambda carry: ~carry[1].accepted & (carry[0] < limit), attempt, (jnp.int32(0), stay)
+        )
+        return choose(trial.accepted, trial, stay)
+
+    def _backtrack_turning(self, here: Array, noise: Array, T: Blocks, longest: Array) -> _Fit:
+        """The slack aims at (I + aT)(I + aT)ᵀ, and a trial must not fall far below that."""
+        system, delta = self.model.system, self.descent.direction.delta
+        turn, predicted = each(lambda T: matmul(T, T.mT), T), self._bend()
+        predicted = predicted._replace(G=each(jnp.subtract, predicted.G, turn))
+
+        def attempt(carry: tuple[Array, _Fit]) -> tuple[Array, _Fit]:
+            count, last = carry
+            a, bend = (
+                longest / 2.0 ** (count // _TRIES),
+                choose(count % _TRIES > 0, last.bend, predicted),
+            )
+            arc = self._arc(bend)
+            trial, S = self._try(here, noise, arc, a)
+            meant = each(lambda dG, d, turn: a * dG + a * a * (d + turn), delta.G, arc.G, turn)
+            found = self._in_frame(each(jnp.subtract, S, self._slack))
+            parts = zip(self.problem.G_degrees, found, meant, strict=True)
+            change = tuple(found if degree > 1 else meant for degree, found, meant in parts)
+            slack = each(lambda change: cones.add_identity(change, 1.0), change)
+
+            def spare(slack: Array, T: Array, turn: Array) -> Array:
+                aim = cones.add_identity(a * (T + T.mT) + a * a * turn, 1.0)
+                return slack - (1 - self.fraction) / 2 * aim
+
+            accepted = trial.accepted & cones.is_interior(each(spare, slack, T, turn))
+            shown = Bend(
+                each(lambda G, change, meant: G + (change - meant) / a**2, bend.G, change, meant),
+                (trial.values.h - self.values.h - system.Jh @ (trial.x - self.point.x)) / a**2,
+            )
+            return count + 1, _Fit(trial._replace(accepted=accepted), arc, slack, shown)
+
+        limit = self._limit(longest, _HALVINGS * _TRIES)
+        stay = _Fit(self._staying(), self.model.blank().delta, each(cones.identity, T), predicted)
+        _, fit = lax.while_loop(
+            lambda carry: ~carry[1].trial.accepted & (carry[0] < limit),
+            attempt,
+            (jnp.int32(0), stay),
+        )
+        return choose(fit.trial.accepted, fit, stay)
+
+    def _dual_step(self, dY: Blocks, longest: Array, reach: Array) -> Blocks:
+        """Y takes its own length, as far as the cone allows."""
+        Y, length = self.model.system.Y, jnp.minimum(longest, self.fraction * reach)
+        if any(cones.is_estimated(*shape) for shape in self.problem.shapes):
+            inside = lambda length: is_dual_inside(Y, dY, length, self.fraction)
+            length = backtrack(inside, length, _DUAL_CUT, _SHORTEST_DUAL * length)
+        return each(lambda dY: length * dY, dY)

@@ -3,17 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mtnsdp_jax.flat.linearisation import Linearisation
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import stopping
 from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Progress
-from mtnsdp_jax.methods.adaptive.nonlinear.phases import wants_restart
 from mtnsdp_jax.methods.adaptive.nonlinear.restoration import RESTORED
 from mtnsdp_jax.methods.adaptive.residuals import LOOSEST, constraint_terms, variable_sizes
-from mtnsdp_jax.methods.base import NEAR, Grade, Iterate
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.methods.base import Grade, Iterate
+from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.status import Status
 
-UNBOUNDED = 1e13  # the fall of f, over its unit, that ends a run
 # Farkas ratios: below the first the violation is stationary, and below the second a phase is not
 # worth more than so many steps without progress.
 _STATIONARY, _CERTAIN, _PATIENCE_FLAT = 1e-5, 1e-8, 10
@@ -24,14 +23,18 @@ _BARRIER_GAIN = 1e-2  # over mu: a smaller fall in merit is no progress
 _GAIN = 1e-6  # the least relative fall in merit that is progress
 _UNSETTLED = 0.3  # a fall of f by this share shows that it had not all but stopped
 _ADRIFT = 1e-3  # a run whose x keeps growing ends once it stands to gain less than this share of f
+_SETTLED = (
+    1e-2  # the gap from which f counts as near its final value, and the most that a gain counts
+)
+_LONG_RUN = 150  # steps, within which a run that converges has stopped growing
+_NEAR_LEAST = 2.0  # times the least violation seen: a stall above this proves nothing
 
 
-def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
+def judge(problem: FlatProblem, linear: Linearisation, iterate: Iterate, restarts: int) -> Iterate:
     """Record the point, then end the run, call for a new phase, or let it go on."""
     memory: Memory = iterate.memory
     report, tol, measures, phase = iterate.report, iterate.tol, memory.measures, memory.phase
-    fallen = report.fun < phase.fun - UNBOUNDED * phase.units.f
-    unbounded = fallen & (report.feasibility <= LOOSEST * tol)
+    unbounded = phase.is_unbounded(report.fun) & (report.feasibility <= LOOSEST * tol)
     back = _descent_behind(problem, iterate)
     eligible = ~memory.outcome.saddle & ~unbounded & ~phase.seeking & (back == 0)
     crawling = _is_crawling(problem, iterate)
@@ -50,28 +53,29 @@ def judge(problem: FlatProblem, iterate: Iterate, restarts: int) -> Iterate:
     broken = ~jnp.isfinite(report.kkt + memory.outcome.length)
     stalled = (certain | broken | (back > 0) | stopping.is_idle(progress.idle, near)) & ~inside
     least = stalled & (flat < _STATIONARY) & ~memory.outcome.saddle
-    least &= report.feasibility <= 2 * iterate.best.report.feasibility
-    least &= _is_balanced(problem, iterate)
+    least &= report.feasibility <= _NEAR_LEAST * iterate.best.report.feasibility
+    least &= _is_balanced(linear, iterate, problem.constraint_degree > 1)
     progress = progress._replace(least_violation=progress.least_violation | least)
     # Convex constraints have no other basin for a restart to find.
     proven = progress.least_violation & (problem.constraint_degree <= 1)
-    again = phase.warm | (back > 0) | (wants_restart(iterate) & ~proven)
-    again &= ~near & (jnp.maximum(phase.restarts, 0) < restarts)
-    iterate = iterate.ended(stalled & ~again, _explain_stall(iterate, progress))
+    outside = (memory.t > 0) | ~(report.feasibility <= tol)
+    restart = phase.warm | (back > 0) | (outside & ~proven)
+    restart &= ~near & (jnp.maximum(phase.restarts, 0) < restarts)
+    iterate = iterate.ended(stalled & ~restart, _explain_stall(iterate, progress))
 
     # No certificate exists for a nonlinear problem. The ray is the way that the run has gone.
     travelled = iterate.best.point.x - memory.x0
     iterate = iterate._replace(ray=travelled / cones.divisor(cones.magnitude(travelled)))
     # If f falls far after it seemed settled, that was too early to say.
-    settled = (report.complementarity < 10 * _ADRIFT) & (iterate.best.grade <= Grade.FEASIBLE)
-    anew = settled & ~phase.seeking
-    anew &= report.fun < progress.anchor_fun - _UNSETTLED * measures.gap_scale
+    settled = (report.complementarity < _SETTLED) & (iterate.best.grade <= Grade.FEASIBLE)
+    moves_anchor = settled & ~phase.seeking
+    moves_anchor &= report.fun < progress.anchor_fun - _UNSETTLED * measures.gap_scale
     progress = progress._replace(
         over=stalled | inside,
         back=back,
-        anchor_fun=jnp.where(anew, report.fun, progress.anchor_fun),
+        anchor_fun=jnp.where(moves_anchor, report.fun, progress.anchor_fun),
     )
-    anchor = jnp.where(anew, iterate.point.x, iterate.anchor)
+    anchor = jnp.where(moves_anchor, iterate.point.x, iterate.anchor)
     return iterate._replace(anchor=anchor, memory=memory._replace(progress=progress))
 
 
@@ -92,7 +96,7 @@ def _descent_behind(problem: FlatProblem, iterate: Iterate) -> Array:
     memory: Memory = iterate.memory
     x, x0, report = iterate.point.x, memory.x0, iterate.report
     inflation = jnp.max(variable_sizes(x) / variable_sizes(x0))
-    suspect = (inflation > LOOSEST) & (report.kkt <= jnp.maximum(NEAR, 10 * iterate.tol))
+    suspect = (inflation > LOOSEST) & report.is_near(iterate.tol)
     lower = report.fun - LOOSEST * jnp.maximum(report.kkt, iterate.tol) * memory.measures.gap_scale
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,7 +116,7 @@ def _descent_behind(problem: FlatProblem, iterate: Iterate) -> Array:
 def _is_crawling(problem: FlatProblem, iterate: Iterate) -> Array:
     """Whether x keeps growing, long after a run that converges would have done so."""
     growing = iterate.growing(problem.model.variables, iterate.point.x).any()
-    return growing & (iterate.newton_solves > 5 * stopping.PATIENCE)
+    return growing & (iterate.newton_solves > _LONG_RUN)
 
 
 def _is_spent(iterate: Iterate, progress: Progress) -> Array:
@@ -126,7 +130,7 @@ def _explain_stall(iterate: Iterate, progress: Progress) -> Array:
     """The status of a run that can go no further, from evidence too weak to have ended it."""
     best, phase = iterate.best, iterate.memory.phase
     infeasible = (best.grade == Grade.INFEASIBLE) & progress.least_violation
-    fallen = best.report.fun < phase.fun - UNBOUNDED * phase.units.f
+    fallen = phase.is_unbounded(best.report.fun)
     on_ray = fallen & (best.grade == Grade.FEASIBLE) & (best.report.stationarity > _SLOPING)
     status = jnp.where(on_ray, Status.UNBOUNDED, Status.STALLED)
     return jnp.where(infeasible, Status.INFEASIBLE, status)
@@ -147,19 +151,22 @@ def _farkas(iterate: Iterate) -> Array:
     )
 
 
-def _is_balanced(problem: FlatProblem, iterate: Iterate) -> Array:
+def _is_balanced(linear: Linearisation, iterate: Iterate, curved: bool) -> Array:
     """Whether the violation's slope is small for a reason: it cancels, curves or is constant.
 
     Otherwise it is small only beside the violation itself, as it is far from a large solution.
     """
     x, excess = iterate.point.x, _excess(iterate)
     slope, sizes = jnp.abs(iterate.memory.measures.constraint_gradient), variable_sizes(x)
-    curvature = iterate.memory.outcome.curvature * (problem.constraint_degree > 1)
+    curvature = iterate.memory.outcome.curvature if curved else jnp.zeros_like(x)
     (_, G, h), (_, Y, z, _) = iterate.memory.measures.values, iterate.point
     least = _VIOLATED * excess
-    Y = cones.each(lambda G, Y: Y * (-jnp.sum(G * Y, (1, 2), keepdims=True) > least), G, Y)
-    violated = iterate.point._replace(Y=Y, z=z * (z * h > least))
-    terms = constraint_terms(problem, violated) @ sizes
+
+    def of_violated(G: Array, Y: Array) -> Array:
+        return jnp.where(-jnp.sum(G * Y, (1, 2), keepdims=True) > least, Y, 0)
+
+    Y, z = cones.each(of_violated, G, Y), jnp.where(z * h > least, z, 0)
+    terms = constraint_terms(linear, Y, z) @ sizes
     exhausted = slope**2 * sizes <= _STATIONARY * excess * curvature  # by Newton's model
     left = jnp.where(exhausted, 0, slope) @ sizes
     return (left <= _CANCELLED * (terms + curvature @ sizes)) | (terms == 0)
@@ -185,6 +192,6 @@ def _progress(iterate: Iterate) -> Progress:
             advanced, jnp.minimum(old.feasibility, report.feasibility), old.feasibility
         ),
         pace=old.pace
-        + (jnp.minimum(gain, 10 * _ADRIFT * jnp.abs(report.fun)) - old.pace) / stopping.PATIENCE,
+        + (jnp.minimum(gain, _SETTLED * jnp.abs(report.fun)) - old.pace) / stopping.PATIENCE,
         polished=old.polished + (iterate.best.grade == Grade.CONVERGED),
     )

@@ -4,11 +4,11 @@ import sys
 import jax
 import numpy as np
 
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.stacks import cones
 
 SCRIPT = """
 import jax, numpy as np
-from mtnsdp_jax.newton import cones
+from mtnsdp_jax.stacks import cones
 many = jax.jit(jax.vmap(lambda A: [cones.cholesky(i * A) for i in range(1, 9)]))
 for _ in range(10):
     jax.block_until_ready(many(np.tile(np.eye(11), (3000, 1, 1, 1))))

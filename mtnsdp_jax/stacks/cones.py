@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mtnsdp_jax.model.leaves import mirror_upper
-from mtnsdp_jax.newton import lapack
+from mtnsdp_jax.stacks import lapack
+from mtnsdp_jax.stacks.arrays import mirror_upper
 
 Blocks = tuple[Array, ...]
 

@@ -1,0 +1,1 @@
+"""Plain work on arrays and on stacks of blocks. All else may import this, and it imports none."""
