@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from mtnsdp_jax import linalg, problems
+from mtnsdp_jax.marked.sparse import Completable, Sparse
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Hermitian, Symmetric
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptive",
+    "Completable",
     "Dual",
     "Hermitian",
     "History",
@@ -41,6 +43,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Solver",
+    "Sparse",
     "State",
     "Status",
     "Symmetric",

@@ -72,6 +72,8 @@ class Solution:
         cause: A code that refines `message`.
         ray: After `UNBOUNDED`, the direction along which f falls, shaped like x. Otherwise NaN.
         growing: For each leaf of x, whether `message` names it as growing without end.
+        squares: None, or like G(x): for each `SumOfSquares(p)`, polynomials whose squares sum to p.
+        auxiliary: If G has marked leaves, the solver's own part of a warm start.
     """
 
     x: Any
@@ -89,6 +91,8 @@ class Solution:
     cause: Array
     growing: Array | None = None
     ray: Any = None
+    squares: Any = None
+    auxiliary: Any = None
 
     @property
     def success(self) -> Array:

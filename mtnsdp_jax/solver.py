@@ -14,22 +14,29 @@ from jax.sharding import Mesh
 
 from mtnsdp_jax import checks, options
 from mtnsdp_jax.flat.plan import Plan
-from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.model.bounds import read_bounds
-from mtnsdp_jax.model.model import Captured, Data, Function, Model, read_args, read_model
+from mtnsdp_jax.model.model import (
+    Data,
+    Function,
+    Model,
+    Traced,
+    read_args,
+    read_model,
+    with_scalings,
+)
 from mtnsdp_jax.model.objects import constants_in, own_copy, settings_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.newton.directions import Dual, read_direction
 from mtnsdp_jax.newton.solvers.matrix_free import MatrixFreeSolver
-from mtnsdp_jax.run import driver
+from mtnsdp_jax.run import driver, prepare
 from mtnsdp_jax.run.compiled import compiled
-from mtnsdp_jax.run.convert import Start, read_warm_start
+from mtnsdp_jax.run.convert import Start
 from mtnsdp_jax.run.loop import Limits, Run, Settings
+from mtnsdp_jax.run.prepare import Prepared
 from mtnsdp_jax.solution import Solution, SolveError
 from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Cause, Status
 from mtnsdp_jax.structure.concrete import is_discrete
-from mtnsdp_jax.structure.planner import make_plan
 
 _MOST_NAMES = 6  # of leaves, in one message
 
@@ -71,7 +78,8 @@ class Solver:
         steps = steps if max_steps is None else checks.read_count(max_steps, "max_steps", 0)
         mesh = options.read_mesh(mesh)
         distributed = mesh is not None and mesh.is_multi_process
-        self._functions = f, G, h, P, isinstance(P, Dual)
+        self._functions = f, G, h
+        self._P = P
         self._args, self._bounds, self._warm_start = args, bounds, warm_start
         # A lower limit keeps the default's history, and so its compiled solver.
         self._settings = Settings(
@@ -79,26 +87,26 @@ class Solver:
         )
         self._limits = Limits(np.float64(tol), np.int32(steps))
         self._watch = options.Watch(verbose, callback, time_limit, throw, distributed)
-        self._models: dict[Any, tuple[Model, Captured]] = {}
+        self._models: dict[Any, Traced] = {}
 
     @checks.solver_settings()
     def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
         """Solve from x0, or from `warm_start` if it is given."""
         model, data, start = self._read(x0, args, warm_start)
-        solver = compiled(model, self._settings)
+        solver, differentiated = compiled(model, self._settings), _holds_tracers(data)
         plain, start = jax.tree.map(_without_derivative, (data, start))
         if _is_traced((plain, start)):
             self._watch.require_no_host()
             found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
         else:
-            found, plan = self._drive(model, plain, start, args)
+            found, plan = self._drive(Prepared(model, plain, start), args, differentiated)
             data = data._replace(plan=plan)
-        return show_constants(solver.attach(data, *found) if _holds_tracers(data) else found[1])
+        return show_constants(solver.attach(data, *found) if differentiated else found[1])
 
     @checks.solver_settings()
     def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
         """The state before the first step."""
-        model, data, start = self._read(x0, args, warm_start)
+        model, data, start = self._read(x0, args, warm_start, stepped=True)
         data, start = own_copy((data, start))  # a state outlives this call
         run = compiled(model, self._settings).init(data, start, self._limits)
         if not _is_traced(run):
@@ -117,33 +125,43 @@ class Solver:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
 
-    def _drive(self, model: Model, data: Data, start: Start, args: Any) -> tuple[Any, Plan]:
-        """The point and the solution, and the plan that gave them.
-
-        No analysis can tell how well conjugate gradients will do on a Hessian. So while a dense
-        matrix would fit, they give way to it once they prove the slower, or stall.
-        """
-        began, watch, plan = time.perf_counter(), self._watch, data.plan
-
-        def drive(plan: Plan, watch: options.Watch) -> Any:
-            planned, solver = data._replace(plan=plan), compiled(model, self._settings)
-            show = self._state(model, planned, args)
-            return driver.drive(solver, planned, start, self._limits, watch, show)
-
-        if isinstance(plan.solver, MatrixFreeSolver) and plan.solver.break_even:
-            trial = replace(plan, solver=replace(plan.solver, gives_up=np.int32(1)))
-            found = drive(trial, watch)
-            if int(found[1].status) in (Status.STALLED, Status.ALMOST_SOLVED):
-                if watch.time_limit is not None:
-                    left = max(0, watch.time_limit - (time.perf_counter() - began))
-                    watch = replace(watch, time_limit=left)
-                plan = _planned(model, data._replace(plan=None), self._settings, dense=True).plan
-                found = drive(plan, watch)
-        else:
-            found = drive(plan, watch)
+    def _drive(self, prepared: Prepared, args: Any, differentiated: bool) -> tuple[Any, Plan]:
+        """The point and the solution, and the plan that gave them."""
+        began, watch = time.perf_counter(), self._watch
+        for (model, data, start), failures in self._attempts(prepared, differentiated):
+            solver, show = compiled(model, self._settings), self._state(model, data, args)
+            found = driver.drive(solver, data, start, self._limits, watch, show)
+            if int(found[1].status) not in failures:
+                break
+            if self._watch.time_limit is not None:
+                left = self._watch.time_limit - (time.perf_counter() - began)
+                watch = replace(watch, time_limit=max(0, left))
         if watch.throw and not found[1].success:
             raise SolveError(show_constants(found[1]))
-        return found, plan
+        return found, data.plan
+
+    def _attempts(
+        self, prepared: Prepared, differentiated: bool
+    ) -> Iterator[tuple[Prepared, tuple[Status, ...]]]:
+        """The ways to run, each with the statuses after which the next is tried.
+
+        No analysis can tell whether cliques will stall, or how well conjugate gradients will do on
+        a Hessian. So both give way to dense matrices, while those fit. Only a dense block gives the
+        derivative of a dense multiplier.
+        """
+        if not differentiated and (cliques := prepare.by_cliques(prepared, self._settings)):
+            yield cliques, (Status.STALLED,)
+        model, data, _ = prepared
+        if isinstance(data.plan.solver, MatrixFreeSolver) and data.plan.solver.break_even:
+            trial = replace(data.plan, solver=replace(data.plan.solver, gives_up=np.int32(1)))
+            yield (
+                prepared._replace(data=data._replace(plan=trial)),
+                (Status.STALLED, Status.ALMOST_SOLVED),
+            )
+            data = data._replace(
+                plan=prepare.plan_for(model, data, self._settings, dense=True).plan
+            )
+        yield prepared._replace(data=data), ()
 
     def _state(self, model: Model, data: Data, args: Any) -> Callable[[Run], State]:
         tree = functools.cache(lambda: read_args(self._args if args is None else args)[0])
@@ -155,21 +173,27 @@ class Solver:
         n, entries = model.variables.size, sum(k * m * m for k, m in model.blocks.shapes)
         return n * (n + entries + model.equalities.size)
 
-    def _read(self, x0: Any, args: Any, warm_start: Any) -> tuple[Model, Data, Start]:
+    def _read(self, x0: Any, args: Any, warm_start: Any, stepped: bool = False) -> Prepared:
         checks.require_64_bits()
         variables, x = read_variables(x0)
         tree, leaves = read_args(self._args if args is None else args)
         bounds = read_bounds(self._bounds, variables)
         with _naming_settings(x0, self._args if args is None else args):
-            model, captured = self._trace(variables, tree, leaves)
+            traced = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
-        start = Start(x) if warm_start is None else read_warm_start(model, warm_start)
-        return model, _planned(model, Data(leaves, captured, *bounds), self._settings), start
+        data = Data(leaves, traced.captured, *bounds)
+        return prepare.prepare(traced, data, x, warm_start, self._P, self._settings, stepped)
 
-    def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> tuple[Model, Captured]:
+    def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> Traced:
         key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)
-        traced = self._models.get(key) or read_model(*self._functions, variables, tree, args)
-        if not _holds_tracers(traced[1]):
+        if key in self._models:
+            return self._models[key]
+        traced = read_model(*self._functions, variables, tree, args)
+        model, captured = with_scalings(
+            traced.model, traced.captured, self._P, isinstance(self._P, Dual)
+        )
+        traced = traced._replace(model=model, captured=captured)
+        if not _holds_tracers(captured):
             self._models[key] = traced
         return traced
 
@@ -209,24 +233,21 @@ def _with_args(state: State, args: Any) -> State:
         )
     data = state._data._replace(args=own_copy(leaves))
     indices = [pair for pair in zip(leaves, old, strict=True) if is_discrete(pair[0].dtype)]
-    if not indices or not data.plan.analysed:
+    marked = state._model.rewriting is not None
+    if not indices or not (marked or data.plan.analysed):
         return replace(state, _data=data)
     same = jnp.stack([jnp.array_equal(*pair) for pair in indices]).all()
     if _holds_tracers(same):  # no new plan can be made under a trace
         iterate = run.iterate.ended(~same, Status.INVALID_INPUT, Cause.INDICES)
         return replace(state, _data=data, _run=run._replace(iterate=iterate))
+    if not same and marked:
+        raise ValueError("G has marked leaves, so new integers in args need a new call of init.")
     if not same and run.iterate.running:
-        data = _planned(state._model, data._replace(plan=None), state._settings)
+        data = data._replace(plan=prepare.plan_for(state._model, data, state._settings).plan)
         start = Start(state._model.variables.arrays(run.iterate.point.x))
         fresh = state._compiled.init(data, start, Limits(run.iterate.tol, run.max_steps))
         run = run._replace(iterate=fresh.iterate)
     return replace(state, _data=data, _run=run)
-
-
-def _planned(model: Model, data: Data, settings: Settings, dense: bool = False) -> Data:
-    devices = 1 if settings.mesh is None else settings.mesh.size
-    regularises = isinstance(settings.method, Adaptive) and not dense
-    return data._replace(plan=make_plan(model, data, settings.direction, devices, regularises))
 
 
 def _without_derivative(leaf: Any) -> Any:

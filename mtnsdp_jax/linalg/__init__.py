@@ -1,5 +1,6 @@
 """Functions of symmetric or Hermitian matrices, with derivatives at repeated eigenvalues."""
 
+from mtnsdp_jax.linalg.completion import complete
 from mtnsdp_jax.linalg.functions import (
     entropy,
     fidelity,
@@ -10,4 +11,4 @@ from mtnsdp_jax.linalg.functions import (
     sqrtm,
 )
 
-__all__ = ["entropy", "fidelity", "funm", "logm", "powm", "relative_entropy", "sqrtm"]
+__all__ = ["complete", "entropy", "fidelity", "funm", "logm", "powm", "relative_entropy", "sqrtm"]

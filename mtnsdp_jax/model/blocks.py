@@ -12,6 +12,8 @@ from jax import Array
 from jax.tree_util import keystr
 
 from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.model.marks import is_mark
+from mtnsdp_jax.model.variables import Layout
 from mtnsdp_jax.stacks.arrays import split
 from mtnsdp_jax.stacks.cones import Blocks
 
@@ -87,6 +89,10 @@ class BlockLayout:
             for group in self.groups
         ]
 
+    @property
+    def names(self) -> list[str]:
+        return [f"G(x){path}" for path in Layout(self.tree, self.leaves).names]
+
     def pack(self, arrays: Sequence[Array]) -> Blocks:
         """The stacks, as they come: they are symmetric if the arrays are."""
         return tuple(
@@ -107,13 +113,14 @@ class BlockLayout:
 
 
 def read_blocks(shapes: Any) -> BlockLayout:
-    """Lay out a result of G, given as a PyTree of shapes."""
+    """Lay out a result of G, given as a PyTree of shapes. A marked leaf holds no block."""
     if _looks_like_a_matrix(shapes):
         raise TypeError(
             "G returns a square list of lists. Wrap it in jnp.array to make a matrix inequality, "
             "or return one flat list for elementwise inequalities."
         )
-    nodes, tree = jax.tree.flatten_with_path(shapes)
+    nodes, tree = jax.tree.flatten_with_path(shapes, is_leaf=is_mark)
+    nodes = [(path, jax.ShapeDtypeStruct((0,), float) if is_mark(n) else n) for path, n in nodes]
     for path, node in nodes:
         name = f"G(x){keystr(path)}"
         if node.ndim > 3 or (node.ndim > 1 and node.shape[-1] != node.shape[-2]):

@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from mtnsdp_jax.model.equations import has_own_update, touches_state
+from mtnsdp_jax.model.equations import REINDEXING, has_own_update, touches_state
 
 # Linear in all their float operands together.
 _LINEAR = frozenset(
     """add add_any sub neg conj real imag complex copy copy_p convert_element_type reshape squeeze
     expand_dims broadcast_in_dim transpose rev slice dynamic_slice dynamic_update_slice concatenate
     stack unstack split tile pad gather scatter scatter-add scatter-sub select_n reduce_sum cumsum
-    fft bcoo_todense bcoo_transpose""".split()  # noqa: SIM905
+    fft bcoo_todense""".split()  # noqa: SIM905
 )
 # Linear in each float operand apart.
 _MULTILINEAR = frozenset(
@@ -43,6 +43,8 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[float], sizes: list[int]) -> list[flo
         elif equation.primitive.name == "cond" and not operands[0]:  # as inside `jnp.diag`
             branches = [degrees(b.jaxpr, operands[1:], []) for b in equation.params["branches"]]
             results = [max(result) for result in zip(*branches, strict=True)]
+        elif equation.primitive.name in REINDEXING and not operands[1]:
+            results = [operands[0], 0][: len(equation.outvars)]
         elif equation.primitive.name == "scan" and any(operands):
             results = _through_scan(equation, operands)
         else:

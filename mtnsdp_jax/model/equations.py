@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+# From a BCOO matrix's values and indices to new ones. The new indices depend on the old alone.
+REINDEXING = frozenset({"bcoo_transpose", "bcoo_sort_indices", "bcoo_sum_duplicates"})
+
 
 def walk(jaxpr: Jaxpr, skip: str | None = None) -> Iterator[JaxprEqn]:
     """Every operation, nested ones too, but for those of the jitted function named `skip`."""

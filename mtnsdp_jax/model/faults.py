@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from mtnsdp_jax.model.functions import Functions
-from mtnsdp_jax.model.variables import ASYMMETRY, Layout
+from mtnsdp_jax.model.variables import ASYMMETRY
 from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.stacks.arrays import adjoint
 from mtnsdp_jax.status import Cause
 
 _PROBE = 0.1  # how far from x symmetry is also tested, relative to x
-_ROUNDING = 1e-11  # the asymmetry that a block's largest entry may leave in any other
+ROUNDING = 1e-11  # the asymmetry that a block's largest entry may leave in any other
 _NUDGE = 1e-8  # how far a start moves off a point where a derivative is undefined
 
 
@@ -29,11 +29,17 @@ def asymmetric_entries(functions: Functions, x: Array) -> dict[int, Array]:
         sizes = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=0)
         roots = jnp.sqrt(cones.diagonal(sizes))
         allowed = ASYMMETRY * jnp.maximum(sizes, roots[..., None] * roots[..., None, :])
-        allowed += _ROUNDING * jnp.max(sizes, axis=(-2, -1), keepdims=True, initial=0)
+        allowed += ROUNDING * jnp.max(sizes, axis=(-2, -1), keepdims=True, initial=0)
         return jnp.any(jnp.abs(values - adjoint(values)) > allowed, axis=0)
 
     leaves = jax.vmap(functions.G_leaves)(jnp.stack([x, _near(x, _PROBE)]))
-    return {i: differs(values) for i, values in enumerate(leaves) if values.ndim > 2}
+    rewriting, tables = functions.model.rewriting, functions.data.tables
+    plain = dict(enumerate(leaves)) if rewriting is None else rewriting.plain(leaves)
+    found = {i: differs(values) for i, values in plain.items() if values.ndim > 2}
+    if rewriting is not None:
+        marked = jax.vmap(lambda leaves: rewriting.asymmetries(leaves, tables))(leaves)
+        found |= {i: jnp.any(failed, axis=0) for i, failed in marked.items()}
+    return found
 
 
 def is_asymmetric(functions: Functions, x: Array) -> Array:
@@ -42,13 +48,21 @@ def is_asymmetric(functions: Functions, x: Array) -> Array:
 
 def describe_asymmetry(functions: Functions, x: Array) -> str:
     """Name the first entry that is not symmetric."""
-    blocks = functions.model.blocks
+    model = functions.model
     masks = {i: np.asarray(mask) for i, mask in asymmetric_entries(functions, x).items()}
     leaf = next(i for i, mask in masks.items() if mask.any())
-    *stack, row, column = (int(i) for i in np.argwhere(masks[leaf])[0])
-    name = Layout(blocks.tree, blocks.leaves).names[leaf]
+    entry = [int(i) for i in np.argwhere(masks[leaf])[0]]
+    if len(entry) == 1:  # no matrix, but the tests of a marked leaf
+        assert model.rewriting is not None
+        return model.rewriting.describe_asymmetry(leaf, entry[0], functions.data.tables)
+    names = model.blocks.names if model.rewriting is None else model.rewriting.names
+    return asymmetry_message(names[leaf], entry)
+
+
+def asymmetry_message(name: str, entry: list[int]) -> str:
+    *stack, row, column = entry
     return (
-        f"G(x){name} is not symmetric (or Hermitian) at or near x0: entry {[*stack, row, column]} "
+        f"{name} is not symmetric (or Hermitian) at or near x0: entry {entry} "
         f"differs from entry {[*stack, column, row]}. Return (M + M.T) / 2, or mark the matrix "
         "variable with Symmetric."
     )

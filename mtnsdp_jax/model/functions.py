@@ -31,9 +31,8 @@ class Functions:
         self.p = model.equalities.size
         self.shapes = model.blocks.shapes
         self.f_degree = model.degrees(model.f)[0]
-        self.h_degree = max(model.degrees(model.h), default=0)
-        leaves = model.degrees(model.G)
-        self.G_degrees = [max(leaves[i] for i in group) for group in model.blocks.groups]
+        self.h_degree = model.h_degree
+        self.G_degrees = model.stack_degrees
         if self.box.sides:
             self.shapes.append((self.n * len(self.box.sides), 1))
             self.G_degrees.append(1)
@@ -78,7 +77,12 @@ class Functions:
         return tuple(G * live if is_bound else G for G, live, is_bound in parts)
 
     def _inputs(self, x: Array) -> list[Array]:
-        return [*self.data.args, *self.model.variables.arrays(self.box.fix(x))]
+        leaves = self.model.variables.arrays(self.box.fix(x))
+        return [*self.data.args, *leaves[: len(self.model.own_variables.leaves)]]
+
+    def new_variables(self, x: Array) -> Array:
+        """Those that a rewriting has added."""
+        return x[self.model.own_variables.size :]
 
     def _f(self, x: Array) -> Array:
         return self.model.f(self.data.captured.f, *self._inputs(x))[0]
@@ -88,7 +92,10 @@ class Functions:
         return self.model.G(self.data.captured.G, *self._inputs(x))
 
     def _G(self, x: Array) -> Blocks:
-        return self.stacks(self.G_leaves(x), self.box.slacks(x))
+        leaves = self.G_leaves(x)
+        if self.model.rewriting is not None:
+            leaves = self.model.rewriting.blocks(leaves, self.new_variables(x), self.data.tables)
+        return self.stacks(leaves, self.box.slacks(x))
 
     def stacks(self, leaves: Sequence[Array], bounds: Array) -> Blocks:
         """Arrange values shaped like the results of G, and one for each bound, as G's stacks."""
@@ -102,6 +109,8 @@ class Functions:
 
     def _h(self, x: Array) -> Array:
         leaves = self.model.h(self.data.captured.h, *self._inputs(x))
+        if self.model.rewriting is not None:
+            leaves = [*leaves, self.model.rewriting.ties(self.G_leaves(x), self.data.tables)]
         return self.in_groups(self.model.equalities.pack(leaves))
 
     def in_groups(self, rows: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from mtnsdp_jax.model.blocks import BlockLayout, Stacked, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.model.marks import Mark, Rewriting, is_mark
 from mtnsdp_jax.model.objects import as_data, show_constants
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
@@ -33,16 +34,36 @@ class Model:
     h: Program
     scalings: tuple[Program | None, ...]  # a user's own P, for each stack
     dual: bool  # whether those belong to the dual family
+    rewriting: Rewriting | None = None  # if the layouts above are not the user's own
+
+    @property
+    def own_variables(self) -> Layout:
+        """The user's, which the programs take."""
+        return self.variables if self.rewriting is None else self.rewriting.variables
+
+    @property
+    def stack_degrees(self) -> list[float]:
+        """The polynomial degree in x of each stack of G."""
+        leaves = self.degrees(self.G)
+        leaves = leaves if self.rewriting is None else self.rewriting.degrees(leaves)[0]
+        return [max(leaves[i] for i in group) for group in self.blocks.groups]
+
+    @property
+    def h_degree(self) -> float:
+        ties = 0 if self.rewriting is None else self.rewriting.degrees(self.degrees(self.G))[1]
+        return max([ties, *self.degrees(self.h)])
 
     def degrees(self, program: Program, sizes: list[int] | None = None) -> list[float]:
-        """The polynomial degree in x of each result of f, G or h."""
-        count = len(self.variables.leaves)
+        """The polynomial degree in x of each result of a program."""
+        count = len(self.own_variables.leaves)
         inputs = [0] * (len(program.jaxpr.invars) - count) + [1] * count
         return degrees(program.jaxpr, inputs, [] if sizes is None else sizes)
 
     def widest(self, program: Program) -> int:
         """The size of the largest array that a derivative pass through f, G or h must hold."""
         sizes = [0]
+        if self.rewriting is not None and program is self.G:
+            sizes.append(sum(count * order**2 for count, order in self.blocks.shapes))
         self.degrees(program, sizes)
         return max(sizes)
 
@@ -64,6 +85,16 @@ class Data(NamedTuple):
     lower: Side
     upper: Side
     plan: Any = None  # a `flat.plan.Plan`, once the planner has made one
+    tables: Any = None  # of the model's `Rewriting`
+
+
+class Traced(NamedTuple):
+    """The user's functions as they stand. A marked leaf of G has no blocks yet."""
+
+    model: Model
+    captured: Captured
+    marks: dict[int, Mark]  # by the number of the leaf, with shapes in place of arrays
+    indices: Program | None  # as G, but its results are the marks' integers
 
 
 def read_args(args: Any) -> tuple[Any, list[Any]]:
@@ -76,12 +107,10 @@ def read_model(
     f: Function,
     G: Function | None,
     h: Function | None,
-    P: Function | None,
-    dual: bool,
     variables: Layout,
     args_tree: Any,
     args: Sequence[Any],
-) -> tuple[Model, Captured]:
+) -> Traced:
     """Trace the user's functions, and check what they return."""
     x = [
         jax.ShapeDtypeStruct(v.shape, complex if v.is_complex else float) for v in variables.leaves
@@ -97,8 +126,7 @@ def read_model(
             inputs = show_constants((variables.tree.unflatten(x), args_tree.unflatten(args)))
             return _call(name, function, *inputs[: 1 + has_args])
 
-        program, constants, results = trace(flat, shapes, x)
-        return program.differentiable(name, len(x)), constants, results
+        return trace(flat, shapes, x)
 
     f_program, f_constants, f_shape = read("f", f)
     _check_objective(f_shape)
@@ -106,13 +134,27 @@ def read_model(
     h_program, h_constants, h_shapes = read("h", h)
     blocks = read_blocks(G_shapes)
     multipliers = read_blocks(G.results) if isinstance(G, Stacked) else blocks
+    marks = {i: v for i, v in enumerate(jax.tree.leaves(G_shapes, is_leaf=is_mark)) if is_mark(v)}
+    G_program, indices = G_program.without_integers() if marks else (G_program, None)
     h_leaves, h_tree = jax.tree.flatten(h_shapes)
     equalities = Layout(h_tree, tuple(Leaf(s.shape, jnp.iscomplexobj(s)) for s in h_leaves))
-    scalings = [_read_scaling(P, order) for _, order in blocks.shapes]
-    programs = f_program, G_program, h_program, tuple(program for program, _ in scalings)
-    captured = Captured(f_constants, G_constants, h_constants, tuple(c for _, c in scalings))
-    model = Model(variables, blocks, multipliers, equalities, *programs, dual)
-    return model, captured
+    programs = {"f": f_program, "G": G_program, "h": h_program}
+    f_program, G_program, h_program = (
+        p.differentiable(name, len(x)) for name, p in programs.items()
+    )
+    model = Model(
+        variables, blocks, multipliers, equalities, f_program, G_program, h_program, (), False
+    )
+    return Traced(model, Captured(f_constants, G_constants, h_constants, ()), marks, indices)
+
+
+def with_scalings(
+    model: Model, captured: Captured, P: Function | None, dual: bool
+) -> tuple[Model, Captured]:
+    """With the user's own P traced for each stack."""
+    scalings = [_read_scaling(P, order) for _, order in model.blocks.shapes]
+    model = replace(model, scalings=tuple(program for program, _ in scalings), dual=dual)
+    return model, captured._replace(scalings=tuple(constants for _, constants in scalings))
 
 
 @functools.lru_cache(maxsize=32)
@@ -147,9 +189,19 @@ def _call(name: str, function: Function, *inputs: Any) -> Any:
         ) from error
     if result is None:
         raise TypeError(f"{name} returned None. Add the missing return statement.")
-    return jax.tree.map_with_path(
-        lambda path, leaf: _as_result(leaf, f"{name}(x){keystr(path)}"), result, is_leaf=_is_sparse
-    )
+
+    def read(path: Any, leaf: Any) -> Any:
+        place = f"{name}(x){keystr(path)}"
+        if not is_mark(leaf):
+            return _as_result(leaf, place)
+        if name != "G":
+            raise TypeError(f"{place} is marked {type(leaf).__name__}. Only G may return that.")
+        return leaf.checked(place)
+
+    def is_leaf(node: Any) -> bool:
+        return is_mark(node) or _is_sparse(node)
+
+    return jax.tree.map_with_path(read, result, is_leaf=is_leaf)
 
 
 def _is_sparse(node: Any) -> bool:

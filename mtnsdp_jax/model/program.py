@@ -51,6 +51,18 @@ class Program:
     def _evaluate(self, *inputs: Any) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
 
+    def without_integers(self) -> tuple["Program", "Program"]:
+        """One program for the results that are floats, and one for the others."""
+
+        def keeping(floats: bool) -> Program:
+            results: list[Any] = list(self.jaxpr.outvars)
+            kept = [v for v in results if jnp.issubdtype(v.aval.dtype, jnp.inexact) == floats]
+            info = self.jaxpr.debug_info._replace(result_paths=None)
+            jaxpr = self.jaxpr.replace(outvars=kept, debug_info=info)
+            return dataclasses.replace(self, key=(self.key, floats), jaxpr=jaxpr)
+
+        return keeping(True), keeping(False)
+
     def differentiable(self, name: str, count: int) -> "Program":
         """The program, ready to be differentiated twice in its last `count` inputs."""
         if not _has_own_rules(self.jaxpr):

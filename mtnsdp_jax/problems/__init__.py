@@ -5,6 +5,7 @@ from mtnsdp_jax.problems.correlation import nearest_correlation
 from mtnsdp_jax.problems.entanglement import relative_entropy_of_entanglement
 from mtnsdp_jax.problems.feedback import hermite_feedback, hinf_feedback, lq_feedback
 from mtnsdp_jax.problems.okuno_family import okuno
+from mtnsdp_jax.problems.power import power_flow
 from mtnsdp_jax.problems.tomography import state_tomography
 from mtnsdp_jax.problems.truss import truss_buckling, truss_vibration
 
@@ -15,6 +16,7 @@ __all__ = [
     "lq_feedback",
     "nearest_correlation",
     "okuno",
+    "power_flow",
     "relative_entropy_of_entanglement",
     "state_tomography",
     "truss_buckling",

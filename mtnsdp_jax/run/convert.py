@@ -29,7 +29,8 @@ class Start(NamedTuple):
     upper: list[Any] | None = None
 
 
-def read_warm_start(model: Model, warm_start: Any) -> Start:
+def read_warm_start(model: Model, warm_start: Any, multipliers: bool = True) -> Start:
+    """Without `multipliers`, only its x."""
     parts: tuple[Any, ...]
     if isinstance(warm_start, Solution):
         parts = (warm_start.x, warm_start.Y, warm_start.z, *warm_start.bound_multipliers)
@@ -41,6 +42,7 @@ def read_warm_start(model: Model, warm_start: Any) -> Start:
         raise TypeError("warm_start must be an earlier Solution or a tuple (x, Y, z).")
     if parts[0] is None:
         raise ValueError("warm_start's x is None. Pass a point shaped like x0.")
+    parts = parts if multipliers else (parts[0], None, None, None, None)
     layouts: list[Any] = [model.variables, model.multipliers, model.equalities]
     layouts += [model.variables] * 2
     leaves: list[Any] = [
@@ -73,12 +75,17 @@ def pack_start(functions: Functions, start: Start) -> Guess:
 def unpack_point(functions: Functions, point: Point, cause: Any = Cause.NONE) -> dict[str, Any]:
     """The fields of a `Solution` that the point decides, in the user's shapes."""
     model = functions.model
-    return {
+    fields = {
         "x": model.variables.unpack(functions.box.fix(point.x)),
         "Y": model.multipliers.unpack(functions.merge(point.Y)),
         "z": model.equalities.unpack(functions.out_of_groups(point.z)),
         "bound_multipliers": _bound_multipliers(functions, point, cause == Cause.FARKAS),
     }
+    return (
+        fields
+        if model.rewriting is None
+        else model.rewriting.restore(fields, functions.data.tables)
+    )
 
 
 def _bound_multipliers(functions: Functions, point: Point, is_certificate: Any) -> tuple[Any, Any]:
@@ -104,11 +111,12 @@ def finish(functions: Functions, run: Run) -> Solution:
     point, mu, report, _, _ = iterate.best
     # The method saw only the symmetric part of G; a verdict must hold for G itself.
     asymmetric: Array = (iterate.status == Status.SOLVED) & faults.is_asymmetric(functions, point.x)
-    iterates, unpack = run.iterates, jax.vmap(functions.model.variables.unpack)
+    model, own, iterates = functions.model, functions.model.own_variables, run.iterates
+    unpack = jax.vmap(lambda x: own.unpack(x[: own.size]))
     if iterates is not None:
         iterates = iterates._replace(x=unpack(iterates.x), halfway=unpack(iterates.halfway))
-    growing = iterate.growing(functions.model.variables, point.x)
-    cause = _cause(iterate, growing.any(), _has_spectrum(functions.model))
+    growing = iterate.growing(model.variables, point.x)[: len(own.leaves)]
+    cause = _cause(iterate, growing.any(), _has_spectrum(model))
     ray = jnp.where(iterate.status == Status.UNBOUNDED, iterate.ray, jnp.nan)
     return Solution(
         **unpack_point(functions, point, cause),
@@ -122,7 +130,16 @@ def finish(functions: Functions, run: Run) -> Solution:
         mu=mu,
         iterates=iterates,
         history=History(*run.history.T),
-        ray=functions.model.variables.unpack(ray),
+        ray=own.unpack(ray[: own.size]),
+        squares=_squares(functions, point.x),
+    )
+
+
+def _squares(functions: Functions, x: Array) -> Any:
+    if (rewriting := functions.model.rewriting) is None:
+        return None
+    return rewriting.squares(
+        functions.G_leaves(x), functions.new_variables(x), functions.data.tables
     )
 
 

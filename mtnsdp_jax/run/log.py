@@ -45,10 +45,13 @@ def header(functions: Functions, settings: Settings) -> str:
         for name, program in programs.items()
         if (modes := program.modes)
     )
+    rewriting = functions.model.rewriting
+    notes = "".join(f"{note}\n" for note in (() if rewriting is None else rewriting.notes))
+    n, p = functions.model.own_variables.size, (rewriting or functions.model).equalities.size
     return (
         f"mtnsdp-jax: method {type(settings.method).__name__.lower()}, direction {direction}\n"
-        f"variables: {functions.n}, bounds: {bounds or 'none'}, equalities: {functions.p}, "
-        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n"
+        f"variables: {n}, bounds: {bounds or 'none'}, equalities: {p}, "
+        f"scalar inequalities: {scalars}, blocks: {blocks or 'none'}\n{notes}"
         f"Newton matrix: {functions.data.plan.solver.name}\n{lent}\n{headings}"
     )
 

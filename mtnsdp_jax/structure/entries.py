@@ -19,6 +19,9 @@ _CACHED = 8  # chunks this much below the memory limit stay in the processor's c
 
 
 class _Block(NamedTuple):
+    """Its variables are numbered among themselves, so that its size does not grow with n."""
+
+    variables: np.ndarray  # ascending: their numbers in x
     p: np.ndarray
     q: np.ndarray
     pattern: sparse.csr_array  # (entries, variables)
@@ -27,13 +30,19 @@ class _Block(NamedTuple):
     @classmethod
     def read(cls, dependence: Dependence) -> "_Block":
         p, q = np.nonzero(np.triu(dependence.rows))
-        pattern = dependence.table[dependence.rows[p, q]]
-        ends = np.ones(2 * p.size, bool), (np.tile(np.arange(p.size), 2), np.r_[p, q])
-        support = sparse.csr_array(
-            pattern.T @ sparse.csr_array(ends, (p.size, len(dependence.rows)))
+        whole = dependence.table[dependence.rows[p, q]]
+        variables, own = np.unique(whole.indices, return_inverse=True)
+        pattern = sparse.csr_array((whole.data, own, whole.indptr), (p.size, variables.size))
+        ends = np.repeat([p, q], np.diff(whole.indptr), axis=1).ravel()
+        places, shape = (np.tile(own, 2), ends), (variables.size, len(dependence.rows))
+        return cls(
+            variables, p, q, pattern, sparse.csr_array((np.ones(ends.size, bool), places), shape)
         )
-        support.sort_indices()
-        return cls(p, q, pattern, support)
+
+    def own(self, variables: np.ndarray) -> np.ndarray:
+        """Its numbers for some of its variables, given as in x, without their padding."""
+        places = np.searchsorted(self.variables, variables)
+        return places[places < self.variables.size]
 
     @property
     def sizes(self) -> np.ndarray:
@@ -59,6 +68,7 @@ class Entrywise:
 
     def __init__(self, dependence: Dependence) -> None:
         self.order, self.n = dependence.rows.shape[-1], dependence.table.shape[1]
+        self.pattern = dependence.table[np.unique(dependence.rows)]  # each kind of entry once
         self.blocks = [_Block.read(Dependence(rows, dependence.table)) for rows in dependence.rows]
         self.padding = max(block.pattern.nnz for block in self.blocks)  # a nonzero's number
         sizes = np.concatenate([block.sizes for block in self.blocks])
@@ -73,7 +83,7 @@ class Entrywise:
         limits = size_classes(sizes[sizes > 0], cost)
         self.classes: list[_Class] = []
         for low, high in zip([0, *limits], limits, strict=False):
-            members = [np.flatnonzero((low < b.sizes) & (b.sizes <= high)) for b in self.blocks]
+            members = [b.variables[(low < b.sizes) & (b.sizes <= high)] for b in self.blocks]
             entries = max(np.count_nonzero(b.pattern @ (b.sizes <= high)) for b in self.blocks)
             width = int(counts[(low < sizes) & (sizes <= high)].max())
             self.classes.append(_Class(high, padded_stack(members, self.n), width, int(entries)))
@@ -138,7 +148,7 @@ class Entrywise:
             owner=padded_stack([np.append(owner, first) for owner in owners], first),
             variables=variables,
             buckets=tuple(buckets),
-            colouring=colour(sparse.vstack([block.pattern for block in self.blocks], format="csr")),
+            colouring=colour(self.pattern),
             chunking=chunking,
             order=self.order,
             in_order=np.array_equal(variables, [np.arange(self.n)]),
@@ -146,8 +156,8 @@ class Entrywise:
 
     def _nonzeros(self, block: _Block, variables: np.ndarray) -> tuple[np.ndarray, ...]:
         """(p, q, entry, owner), sorted by owner, with the entries numbered as they first appear."""
-        place = np.zeros(self.n + 1, int)
-        place[variables] = np.arange(variables.size)
+        place = np.zeros(block.variables.size, int)
+        place[block.own(variables)] = np.flatnonzero(variables < self.n)
         entry, variable = block.pattern.nonzero()
         by_owner = np.argsort(place[variable], kind="stable")
         used, first, entry = np.unique(entry[by_owner], return_index=True, return_inverse=True)
@@ -169,7 +179,7 @@ class Entrywise:
         owner: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The support, the slots and the nonzeros of a bucket's variables in one block."""
-        real, size = variables[variables < self.n], group.size
+        real, size = block.own(variables), group.size
         support = np.full((variables.size, size), self.order, np.int32)
         support[: real.size] = padded_rows(block.support[real], size, self.order)
         mine = np.flatnonzero((owner >= 0) & (owner < variables.size))

@@ -34,9 +34,7 @@ def share_passes(jacobians: Jacobians, parts: tuple[Part, ...]) -> tuple[Part, .
 
 def _local_families(jacobians: Jacobians, parts: tuple[Part, ...]) -> list[dict[int, LocalPlan]]:
     """Those of two parts or more. The first of each needs the most passes."""
-    model = jacobians.model
-    degrees = model.degrees(model.G)
-    curved = [max(degrees[leaf] for leaf in group) > 1 for group in model.blocks.groups]
+    curved = [degree > 1 for degree in jacobians.model.stack_degrees]
     plans = {
         number: part.jacobian
         for number, part in enumerate(parts)

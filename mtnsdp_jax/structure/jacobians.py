@@ -27,6 +27,7 @@ from mtnsdp_jax.structure.pieces import diagonal_pieces
 FLOPS = 50  # in a nanosecond
 _SCATTER = 8  # nanoseconds to add one entry into the Newton matrix
 _SMALLEST_SPARSE, _MOST_SPARSE = 10, 256  # the order, and the count, of blocks for sparse formulas
+_REPAYS_PLANNING = 3e5  # nanoseconds a step: such blocks are planned however many there are
 _WIDE = 32  # from so many variables, a few rows are cheaper by reverse passes than by colours
 _FEW = 4  # a short row has less than one in so many of the variables
 
@@ -148,7 +149,8 @@ class Jacobians:
         by_block = dependence.reduce([1, 2])
         widest = int(by_block.counts.max())
         possible = self.direction in PRODUCT_FORM and order >= _SMALLEST_SPARSE and widest
-        if possible and count <= _MOST_SPARSE and dependence.counts.sum() <= BUDGET / 3:
+        repaid = count <= _MOST_SPARSE or self._cost(order, widest) > _REPAYS_PLANNING
+        if possible and repaid and dependence.counts.sum() <= BUDGET / 3:
             entrywise = Entrywise(dependence)
             if groups := entrywise.unlike_blocks():
                 return [

@@ -73,14 +73,17 @@ def require_fit(
         return
     if blocks > capacity:
         order = _root(capacity, _BLOCK_COPIES)
-        advice = f"Split G into smaller blocks: a single one fits up to order {order:,}"
+        advice = (
+            f"A dense block fits up to order {order:,}. Return a sparse one as nsdp.Sparse of a "
+            "BCOO matrix, or split G into smaller blocks"
+        )
     else:
         options = "" if free_choice else "use the default method and direction, and "
         advice = (
             f"A dense Newton matrix fits up to {_root(capacity - blocks, _MATRIX_COPIES):,} "
             f"variables. For more, {options}let each large block of G be a Symmetric or Hermitian "
             "variable itself, with a few thousand other constraints at most; or let each term of "
-            "f, G and h touch only a few variables"
+            "f, G and h touch only a few variables, and mark a large sparse block with nsdp.Sparse"
         )
     raise TooLargeError(
         f"The problem needs about {(blocks + newton) / _GIB:,.1f} GiB of memory: "

@@ -39,9 +39,11 @@ def visible(data: Data) -> Data:
         return np.asarray(np.abs(np.asarray(bound)) < INFINITE) if shown is bound else shown
 
     return Data(
-        [show(array, concrete.is_discrete(array.dtype)) for array in data.args],
-        jax.tree.map(show, data.captured),
-        *jax.tree.map(finite, (data.lower, data.upper)),
+        args=[show(array, concrete.is_discrete(array.dtype)) for array in data.args],
+        captured=jax.tree.map(show, data.captured),
+        lower=jax.tree.map(finite, data.lower),
+        upper=jax.tree.map(finite, data.upper),
+        tables=jax.tree.map(show, data.tables),
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from mtnsdp_jax.structure import candidates, memory, patterns
 from mtnsdp_jax.structure.candidates import Candidate
 from mtnsdp_jax.structure.families import share_passes
 from mtnsdp_jax.structure.jacobians import Jacobians
+from mtnsdp_jax.structure.sparse_blocks import SparseBlock, find_sparse_blocks
 
 _WORTH_ANALYSING = 3e5  # nanoseconds: a dense step that costs less is not worth the analysis
 _KEPT = 32  # plans
@@ -34,9 +35,14 @@ class _Lent:
         return isinstance(other, _Lent) and self.digest == other.digest
 
 
+class Planned(NamedTuple):
+    plan: Plan
+    sparse_blocks: tuple[SparseBlock, ...]  # which another model might solve by their cliques
+
+
 def make_plan(
     model: Model, data: Data, direction: Direction, devices: int, regularises: bool
-) -> Plan:
+) -> Planned:
     """The plan for a problem. Raises `TooLargeError` if no plan fits the device.
 
     Only a method that `regularises` can use another solver than the dense one.
@@ -53,20 +59,25 @@ def make_plan(
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _plan(jacobians: Jacobians, free_choice: bool, lent: _Lent | None) -> Plan:
+def _plan(jacobians: Jacobians, free_choice: bool, lent: _Lent | None) -> Planned:
     memory.require_fit(jacobians.capacity, jacobians.shapes)
+    blocks: tuple[SparseBlock, ...] = ()
     if lent is None:
         plan = Plan(*jacobians.unanalysed(), DenseSolver(jacobians.direction is not None), False)
     else:
-        best = _cheapest(jacobians, free_choice, lent.data)
+        found = patterns.find_patterns(jacobians.model, lent.data)
+        best = _cheapest(jacobians, free_choice, found, lent.data)
+        blocks = find_sparse_blocks(found, jacobians.model.blocks) if free_choice else ()
         memory.require_fit(jacobians.capacity, jacobians.shapes, best.bytes, free_choice)
         assert best.plan is not None
         plan = best.plan
     plan = replace(plan, parts=share_passes(jacobians, plan.parts))
-    return jax.tree.map(lambda indices: np.asarray(indices, np.int32), plan)
+    return Planned(jax.tree.map(lambda indices: np.asarray(indices, np.int32), plan), blocks)
 
 
-def _cheapest(jacobians: Jacobians, free_choice: bool, data: Data) -> Candidate:
+def _cheapest(
+    jacobians: Jacobians, free_choice: bool, found: patterns.Patterns, data: Data
+) -> Candidate:
     """Of those that fit, or else the smallest. The slower analyses run only if they can matter."""
     model, n = jacobians.model, jacobians.n
     room = jacobians.capacity - memory.of_blocks(jacobians.shapes)
@@ -74,7 +85,6 @@ def _cheapest(jacobians: Jacobians, free_choice: bool, data: Data) -> Candidate:
     def best(*options: Candidate | None) -> Candidate:
         return min(filter(None, options), key=lambda c: (max(c.bytes, room), c.cost))
 
-    found = patterns.find_patterns(model, data)
     equalities, dense = jacobians.equalities(found.h), candidates.dense(n, model.equalities.size)
     free = candidates.matrix_free(jacobians, found, equalities, data) if free_choice else None
     # Any solver that forms B holds a dense matrix in the variables of each large block.

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from mtnsdp_jax.model.equations import REINDEXING
+
 # These primitives carry such a form themselves.
-_IMPLEMENTED = frozenset({"bcoo_todense", "bcoo_transpose", "bcoo_extract", "bcsr_todense"})
+_IMPLEMENTED = REINDEXING | {"bcoo_todense", "bcoo_extract", "bcsr_todense"}
 
 
 def plain_form(equation: JaxprEqn) -> Callable[..., Any] | None:

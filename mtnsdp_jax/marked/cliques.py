@@ -1,0 +1,146 @@
+"""A clique tree of a chordal extension of a graph.
+
+The terms are those of Vandenberghe and Andersen, *Chordal Graphs and Semidefinite Optimization*.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
+
+from mtnsdp_jax.structure.grouping import is_hub
+
+_SMALL = 4  # if no clique is larger, another ordering has nothing to gain
+
+
+class CliqueTree(NamedTuple):
+    """Each clique comes before its parent."""
+
+    residuals: list[list[int]]  # the nodes that are in no later clique
+    separators: list[list[int]]  # those that it shares with its parent
+    parents: list[int]  # −1 for a root
+
+    @property
+    def orders(self) -> np.ndarray:
+        return np.array(
+            [len(a) + len(b) for a, b in zip(self.residuals, self.separators, strict=True)]
+        )
+
+    def merged(
+        self,
+        cost: Callable[[int, int, float], float],
+        load: np.ndarray,
+        below: Callable[[int], int],
+    ) -> tuple["CliqueTree", list[float]]:
+        """Join each clique to its parent where that is cheaper; and the load of each that is left.
+
+        `cost` takes a clique's order, its separator's, and its load. That is the sum of its
+        residual's `load`, and of what is `below` it for each child's size of separator.
+        """
+        residuals, parents, widths = (
+            [list(nodes) for nodes in self.residuals],
+            self.parents,
+            list(map(len, self.separators)),
+        )
+        loads = np.add.reduceat(
+            load[np.concatenate(residuals)], np.cumsum([0, *map(len, residuals[:-1])])
+        ).tolist()
+        for parent, width in zip(parents, widths, strict=True):
+            if parent >= 0:
+                loads[parent] += below(width)
+        kept = []
+        for child, parent in enumerate(parents):
+            if parent >= 0:
+                own, theirs, width = len(residuals[child]), len(residuals[parent]), widths[parent]
+                alone = cost(own + widths[child], widths[child], loads[child])
+                # Left apart, the parent's nodes may yet become as cheap as the child's.
+                rest = min(cost(theirs + width, width, loads[parent]), alone * theirs / own)
+                joint = loads[child] + loads[parent] - below(widths[child])
+                if cost(own + theirs + width, width, joint) < alone + rest:
+                    residuals[parent] += residuals[child]
+                    loads[parent] = joint
+                    continue
+            kept.append(child)
+        numbers = {old: new for new, old in enumerate(kept)} | {-1: -1}
+        for child in reversed(range(len(parents))):
+            numbers.setdefault(child, numbers[parents[child]])
+        tree = CliqueTree(
+            [residuals[i] for i in kept],
+            [self.separators[i] for i in kept],
+            [numbers[parents[i]] for i in kept],
+        )
+        return tree, [loads[i] for i in kept]
+
+
+def clique_trees(graph: sparse.csr_array) -> Iterator[CliqueTree]:
+    """By minimum degree; then, if they may do better, by a band and by nested dissection."""
+    graph = sparse.csr_array(sparse.triu(graph, 1) + sparse.tril(graph, -1), dtype=bool)
+    hubs = is_hub(np.diff(graph.indptr), graph.shape[0])  # they come last, and would mislead
+    others = np.flatnonzero(~hubs)
+    rest = graph[others][:, others]
+
+    def tree(order: np.ndarray) -> CliqueTree:
+        return _eliminated(graph, np.r_[others[order], np.flatnonzero(hubs)])
+
+    yield (first := tree(_minimum_degree(rest)))
+    largest = first.orders.max() - hubs.sum()
+    if largest <= _SMALL:
+        return
+    band = reverse_cuthill_mckee(rest, symmetric_mode=True)
+    rows, columns = rest[band][:, band].nonzero()
+    if np.max(columns - rows) <= 2 * largest:
+        yield tree(band)
+    yield tree(
+        np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(rest.indptr, rest.indices))[0])
+    )
+
+
+def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
+    """SuperLU's ordering. SciPy gives it only with factors, so those drop all that they can."""
+    dominant = sparse.csc_array(sparse.diags_array(1.0 + np.diff(graph.indptr)) - graph)
+    options = {"SymmetricMode": True}
+    factors = spilu(
+        dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
+    return np.argsort(factors.perm_c)
+
+
+def _eliminated(graph: sparse.csr_array, order: np.ndarray) -> CliqueTree:
+    """Symbolic elimination. A node joins a child's clique if that has its later neighbours."""
+    later = sparse.csr_array(sparse.triu(graph[order][:, order], 1))
+    starts, neighbours, nodes = later.indptr.tolist(), later.indices.tolist(), order.tolist()
+    waiting: dict[int, list[tuple[list[int], set[int]]]] = {}  # under the first of the separator
+    closed: list[tuple[list[int], set[int]]] = []
+    for node in range(len(nodes)):
+        children = sorted(waiting.pop(node, []), key=lambda child: len(child[1]))
+        residual, separator = children.pop() if children else ([], set())
+        more = set(neighbours[starts[node] : starts[node + 1]]).union(*(s for _, s in children))
+        closed += children
+        if residual and not more <= separator:
+            closed.append((residual, separator))
+            residual, separator = [], separator.copy()
+        residual.append(node)
+        separator |= more
+        separator.discard(node)
+        (waiting.setdefault(min(separator), []) if separator else closed).append(
+            (residual, separator)
+        )
+    closed.sort(key=lambda clique: clique[0][-1])
+    holder = {node: number for number, (residual, _) in enumerate(closed) for node in residual}
+    separators = [tuple(sorted(separator)) for _, separator in closed]
+    # Siblings with one separator form a chain, or a hub's clique would touch them all.
+    parents = [-1] * len(closed)
+    following: dict[tuple[int, ...], int] = {}
+    for number in reversed(range(len(closed))):
+        if shared := separators[number]:
+            parents[number] = following.get(shared, holder[shared[0]])
+            following[shared] = number
+    return CliqueTree(
+        [[nodes[i] for i in residual] for residual, _ in closed],
+        [[nodes[i] for i in separator] for separator in separators],
+        parents,
+    )

@@ -1,0 +1,84 @@
+"""What a marked leaf of G becomes: a few linear maps, which the host builds."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from mtnsdp_jax.model.marks import Mark
+
+ZERO = -1  # in place of a slot: an entry of a block that is always zero
+
+
+class Form(Protocol):
+    """The way from a leaf's array to a real vector r, and back. It is compiled in."""
+
+    def flatten(self, result: Array, tables: Any) -> Array: ...
+
+    def multiplier(self, slope: Array, tables: Any) -> Any:
+        """The leaf of `Solution.Y`, from the derivative of ⟨G, Y⟩ in r."""
+
+    def squares(self, slots: Array, tables: Any) -> Any:
+        """The leaf of `Solution.squares`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    """Each entry of a block is one of the slots `of_result` r + `of_new` u, for new variables u."""
+
+    form: Form
+    tables: Any  # the form's arrays
+    note: str  # for the log
+    of_result: sparse.csr_array
+    of_new: sparse.csr_array
+    blocks: list[np.ndarray]  # stacks of slots' numbers
+    ties: sparse.csr_array  # times r, this must vanish
+    start: sparse.csr_array  # u from r
+    magnitudes: sparse.csr_array  # times |r|: some sizes, two of which make the unit of each u
+    unit_from: np.ndarray  # (u, 2): those two
+    mirrors: sparse.csr_array  # times r, this vanishes if the leaf is symmetric
+    mirrored: np.ndarray  # the entry that each of those rows tests
+
+
+class Context(NamedTuple):
+    """What a mark may ask about its leaf."""
+
+    name: str
+    variables: int  # the user's
+    capacity: int  # the device's bytes
+    polynomial: bool  # whether the leaf is known to be a polynomial in x
+    indices: Callable[[], list[np.ndarray]]  # the mark's integers
+    samples: Callable[[], np.ndarray]  # its floats, at a few random x along a first axis
+
+
+class Liftable(Mark):
+    @abstractmethod
+    def lifting(self, context: Context) -> Lifting:
+        """The mark itself holds only shapes. Equal structure gives the very same object."""
+
+
+def selection(
+    rows: Any, columns: Any, shape: tuple[int, int], weights: Any = 1.0
+) -> sparse.csr_array:
+    """The matrix with those weights at those places, and no stored zero."""
+    matrix = sparse.csr_array((np.broadcast_to(weights, np.shape(rows)), (rows, columns)), shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Key:
+    """Arrays as the key of a cache."""
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        self.arrays = tuple(np.array(array) for array in arrays)
+        self._contents = tuple((a.shape, a.dtype.str, a.tobytes()) for a in self.arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._contents)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._contents == other._contents

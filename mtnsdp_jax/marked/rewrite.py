@@ -1,0 +1,118 @@
+"""Making the new model, with its data and its start."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mtnsdp_jax.marked import inspection
+from mtnsdp_jax.marked.lifting import Context, Liftable, Lifting
+from mtnsdp_jax.marked.rewriting import Lifted, LinearRewriting
+from mtnsdp_jax.marked.tables import StartTables, join_liftings
+from mtnsdp_jax.model.blocks import BlockLayout, BlockLeaf
+from mtnsdp_jax.model.functions import Functions
+from mtnsdp_jax.model.leaves import Leaf
+from mtnsdp_jax.model.model import Data, Model, Traced
+from mtnsdp_jax.model.variables import Layout
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import join
+from mtnsdp_jax.structure import memory
+
+_BOUND_MARGIN = 1e-2  # by which x is moved inside its bounds, where G is sure to be defined
+
+
+class Rewritten(NamedTuple):
+    model: Model
+    data: Data  # its tables have no units yet
+    start: StartTables
+
+    def at(self, x: list[Any]) -> tuple[Data, Array]:
+        """The data for a run from the user's x, and the start of the new variables."""
+        inputs = lax.stop_gradient((self.data._replace(plan=None), x))
+        units, new = _units_and_start(replace(self.model, scalings=()), *inputs, self.start)
+        return self.data._replace(tables=self.data.tables._replace(units=units)), new
+
+
+def lift_marks(traced: Traced, data: Data, fixed_floats: bool) -> dict[int, Lifting]:
+    """By the number of the leaf. Unless `fixed_floats`, the zeros of args may change later."""
+    model, capacity = traced.model, memory.capacity(memory.device_of(data))
+    indices = functools.cache(lambda: inspection.indices(traced, data))
+    samples = functools.cache(lambda: inspection.samples(model, data, fixed_floats))
+    degrees, names, liftings = model.degrees(model.G), model.blocks.names, {}
+    for number, mark in traced.marks.items():
+        assert isinstance(mark, Liftable)
+        context = Context(
+            names[number],
+            model.variables.size,
+            capacity,
+            degrees[number] < math.inf,
+            lambda number=number: indices()[number],  # type: ignore[misc]
+            lambda number=number: samples()[number],  # type: ignore[misc]
+        )
+        liftings[number] = mark.lifting(context)
+    return liftings
+
+
+def rewrite(model: Model, data: Data, liftings: dict[int, Lifting], unaided: bool) -> Rewritten:
+    """The new model's variables, blocks and equalities are flat lists."""
+    joined, names = join_liftings(tuple(liftings.values())), model.blocks.names
+    lifted = (
+        Lifted(number, v.form, v.of_result.shape[1], v.of_result.shape[0], v.ties.shape[0] > 0)
+        for number, v in liftings.items()
+    )
+    notes = tuple(f"{names[number]}: {v.note}" for number, v in liftings.items())
+    layouts = model.variables, model.equalities, model.blocks, model.multipliers
+    rewriting = LinearRewriting(*layouts, tuple(lifted), joined.sources, notes, unaided)
+
+    def with_vector(layout: Layout, size: int) -> Layout:
+        leaves = *layout.leaves, Leaf((size,), False)
+        return Layout(_list_of(leaves), leaves)
+
+    leaves = [model.blocks.leaves[number] for number in rewriting.kept]
+    leaves += [BlockLeaf(stack.shape, False) for stack in joined.tables.stacks]
+    blocks = BlockLayout(_list_of(leaves), tuple(leaves))
+    model = replace(
+        model,
+        variables=with_vector(model.variables, len(joined.start.unit_from)),
+        equalities=with_vector(model.equalities, sum(v.ties.shape[0] for v in liftings.values())),
+        blocks=blocks,
+        multipliers=blocks,
+        rewriting=rewriting,
+    )
+    data = data._replace(
+        lower=data.lower and [*data.lower, np.array(-np.inf)],
+        upper=data.upper and [*data.upper, np.array(np.inf)],
+        plan=None,
+        tables=joined.tables._replace(units=np.ones(len(joined.start.unit_from))),
+    )
+    return Rewritten(model, data, joined.start)
+
+
+def _list_of(leaves: Any) -> Any:
+    return jax.tree.structure([0] * len(leaves))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _units_and_start(
+    model: Model, data: Data, x: list[Array], tables: StartTables
+) -> tuple[Array, Array]:
+    """A unit is the size of G's own entries, or of their change as x changes by its own size."""
+    rewriting, count = model.rewriting, len(tables.unit_from)
+    assert isinstance(rewriting, LinearRewriting)
+    functions = Functions(model, data)
+    point = functions.box.push_inside(model.variables.pack([*x, jnp.zeros(count)]), _BOUND_MARGIN)
+
+    def flat(x: Array) -> Array:
+        return join(rewriting.flatten(functions.G_leaves(x), data.tables))
+
+    probe = jnp.maximum(jnp.abs(point), 1) * cones.noise(point.size)
+    r, slope = (jnp.where(jnp.isfinite(v), v, 0) for v in jax.jvp(flat, (point,), (probe,)))
+    sizes = tables.magnitudes @ jnp.maximum(jnp.abs(r), jnp.abs(slope))
+    sizes = jnp.where(sizes > 0, sizes, cones.divisor(cones.typical(sizes)))
+    units = jnp.prod(jnp.sqrt(sizes)[tables.unit_from], axis=1)
+    return units, tables.start @ r / units

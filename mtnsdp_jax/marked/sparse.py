@@ -1,0 +1,160 @@
+"""`Sparse` and `Completable`: large blocks that are solved by their cliques."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from mtnsdp_jax.marked import costs, decomposition
+from mtnsdp_jax.marked.decomposition import Split
+from mtnsdp_jax.marked.lifting import ZERO, Context, Form, Key, Liftable, Lifting, selection
+from mtnsdp_jax.marked.pattern import Pattern, as_coordinates
+from mtnsdp_jax.marked.tables import KEPT
+from mtnsdp_jax.stacks.arrays import join, pick
+from mtnsdp_jax.structure import memory
+
+_GIB = 2**30
+
+
+@dataclass(frozen=True)
+class _OnPattern(Liftable):
+    matrix: Any
+    completable: ClassVar[bool]
+
+    def checked(self, name: str) -> "_OnPattern":
+        return replace(self, matrix=as_coordinates(self.matrix, f"{type(self).__name__} in {name}"))
+
+    def lifting(self, context: Context) -> Lifting:
+        form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")
+        known = context.name, context.variables, context.capacity
+        return _lifting(Key(*context.indices()), form, self.completable, *known)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse(_OnPattern):
+    """Mark a leaf of G as a sparse matrix that must be positive semidefinite.
+
+    It is a square BCOO or BCSR matrix, real or Hermitian, with both triangles stored. Repeated
+    indices are summed. Its leaf of `Solution.Y` has the multiplier's entries on that pattern.
+    """
+
+    completable: ClassVar[bool] = False
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Completable(_OnPattern):
+    """As `Sparse`, but the entries that are not stored may be chosen to make it semidefinite.
+
+    The diagonal must be stored. Its leaf of `Solution.Y` is the whole multiplier.
+    """
+
+    completable: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class PatternForm:
+    """Its tables are the values that are the first at their index, and those indices."""
+
+    order: int
+    is_complex: bool
+
+    def flatten(self, result: Array, tables: Any) -> Array:
+        return join([result.real, result.imag]) if self.is_complex else result
+
+    def multiplier(self, slope: Array, tables: Any) -> Any:
+        from jax.experimental.sparse import BCOO
+
+        distinct, indices = tables
+        values = lax.complex(*jnp.split(slope, 2)) if self.is_complex else slope
+        return BCOO((pick(values, distinct), indices), shape=(self.order, self.order))
+
+    def squares(self, slots: Array, tables: Any) -> None:
+        return None
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _lifting(
+    key: Key, form: PatternForm, completable: bool, name: str, variables: int, capacity: int
+) -> Lifting:
+    (indices,), order = key.arrays, form.order
+    pattern = Pattern.read(indices, order, form.is_complex, name)
+    if completable:
+        pattern.require_diagonal(order, name)
+    split, note = _cheapest_split(pattern.entries, form, completable, name, variables, capacity)
+    tables = pattern.distinct, indices[pattern.distinct]
+    return from_split(split, pattern, order, form, tables, f"order {order:,}, {note}")
+
+
+def _cheapest_split(
+    entries: np.ndarray,
+    form: PatternForm,
+    completable: bool,
+    name: str,
+    variables: int,
+    capacity: int,
+) -> tuple[Split, str]:
+    order, variables = form.order, min(variables, entries.size)
+    graph, load = decomposition.graph_of(entries, order), np.full(order, variables / order)
+    cliques = decomposition.cheapest_tree(graph, load, form.is_complex, completable)
+    embedded = order * (2 if form.is_complex else 1)
+    dense = memory.of_blocks([(1, embedded)]) + memory.of_dense(variables, 0)
+    cheaper = cliques.bytes > capacity or costs.of_whole(embedded, variables) <= cliques.cost
+    if not completable and dense <= capacity and cheaper:
+        return decomposition.whole(entries, order), "as one dense block, which costs less here"
+    if cliques.bytes > capacity:
+        other = "" if completable else f", and as one dense block {dense / _GIB:,.1f}"
+        raise memory.TooLargeError(
+            f"{name} has a largest clique of order {cliques.tree.orders.max():,}. By its cliques "
+            f"it needs about {cliques.bytes / _GIB:,.1f} GiB of memory{other}. The device has "
+            f"{capacity / _GIB:,.1f}. A graph nearer to a tree or a band has smaller cliques."
+        )
+    convert = decomposition.as_submatrices if completable else decomposition.as_sum
+    return convert(entries, order, cliques.tree), cliques.note
+
+
+def from_split(
+    split: Split, pattern: Pattern, order: int, form: Form, tables: Any, note: str
+) -> Lifting:
+    """A Hermitian matrix's slots are the real parts, the imaginary ones, and their negatives."""
+    of_result, of_new = split.of_entries @ pattern.real, split.of_new
+    start, ends, blocks = split.start @ pattern.real, split.ends, split.blocks
+    if pattern.imaginary.shape[0]:
+        off = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        imaginary, new = split.of_entries @ pattern.imaginary, of_new[:, off]
+        blocks = [_embedded(stack, of_result.shape[0]) for stack in blocks]
+        of_result = sparse.vstack([of_result, imaginary, -imaginary], "csr")
+        of_new = sparse.block_diag([of_new, sparse.vstack([new, -new])], "csr")
+        start = sparse.vstack([start, split.start[off] @ pattern.imaginary], "csr")
+        ends = np.r_[ends, ends[off]]
+    rows, columns = np.divmod(pattern.entries, order)
+    diagonal = np.flatnonzero(rows == columns)
+    return Lifting(
+        form=form,
+        tables=tables,
+        note=note,
+        of_result=of_result,
+        of_new=of_new,
+        blocks=blocks,
+        ties=sparse.csr_array((0, of_result.shape[1])),
+        start=start,
+        magnitudes=selection(rows[diagonal], diagonal, (order, rows.size)) @ pattern.real,
+        unit_from=ends,
+        mirrors=pattern.mirrors,
+        mirrored=pattern.mirrored,
+    )
+
+
+def _embedded(stack: np.ndarray, count: int) -> np.ndarray:
+    """A + iB as [[A, −B], [B, A]], where A has `count` slots."""
+    rows, columns = np.indices(stack.shape[1:])
+    B = np.where(
+        (stack == ZERO) | (rows == columns), ZERO, stack + count * np.where(rows < columns, 1, 2)
+    )
+    return np.block([[stack, B.mT], [B, stack]])

@@ -1,0 +1,98 @@
+"""The liftings of all the marked leaves, joined into one set of arrays for the device."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mtnsdp_jax.marked import costs
+from mtnsdp_jax.marked.lifting import ZERO, Lifting
+from mtnsdp_jax.stacks.sparse_map import SparseMap
+from mtnsdp_jax.structure.grouping import size_classes
+
+KEPT = 8  # results of each analysis on the host
+
+
+class Tables(NamedTuple):
+    """r joins the leaves' vectors. So do u and the slots, the last of which is 0."""
+
+    slots: SparseMap  # from r, then u
+    stacks: list[Any]
+    ties: SparseMap | None
+    mirrors: list[SparseMap | None]  # for each leaf, as are the next two
+    mirrored: list[Any]
+    forms: list[Any]
+    units: Any = None  # of u, which the solver sees divided by them
+
+
+class StartTables(NamedTuple):
+    start: SparseMap
+    magnitudes: SparseMap
+    unit_from: Any
+
+
+class Joined(NamedTuple):
+    tables: Tables
+    start: StartTables
+    sources: tuple[tuple[int, ...], ...]  # for each stack, the liftings that have blocks in it
+
+
+@functools.lru_cache(maxsize=KEPT)
+def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
+    def joined(name: str) -> sparse.csr_array:
+        return sparse.block_diag([getattr(lifting, name) for lifting in liftings], format="csr")
+
+    def offsets(name: str) -> np.ndarray:
+        return np.cumsum([0, *(getattr(lifting, name).shape[0] for lifting in liftings)])
+
+    slots = sparse.hstack([joined("of_result"), joined("of_new")], format="csr")
+    slots.resize(slots.shape[0] + 1, slots.shape[1])
+    stacks, sources = _stacks(liftings, offsets("of_result"))
+    tables = Tables(
+        slots=SparseMap.of(slots),
+        stacks=stacks,
+        ties=_if_any(joined("ties")),
+        mirrors=[_if_any(lifting.mirrors) for lifting in liftings],
+        mirrored=[lifting.mirrored for lifting in liftings],
+        forms=[lifting.tables for lifting in liftings],
+    )
+    pairs = zip(liftings, offsets("magnitudes"), strict=False)
+    unit_from = np.concatenate([lifting.unit_from + offset for lifting, offset in pairs])
+    start = StartTables(
+        SparseMap.of(joined("start")), SparseMap.of(joined("magnitudes")), unit_from
+    )
+    return Joined(tables, start, sources)
+
+
+def _if_any(matrix: sparse.csr_array) -> SparseMap | None:
+    return SparseMap.of(matrix) if matrix.shape[0] else None
+
+
+def _stacks(
+    liftings: tuple[Lifting, ...], offsets: np.ndarray
+) -> tuple[list[np.ndarray], tuple[tuple[int, ...], ...]]:
+    """The blocks, padded to a few orders, since each order is compiled apart."""
+    zero = offsets[-1]
+    blocks = [
+        (number, np.where(stack == ZERO, zero, stack + offsets[number]).astype(np.int32))
+        for number, lifting in enumerate(liftings)
+        for stack in lifting.blocks
+    ]
+    orders = np.repeat([b.shape[-1] for _, b in blocks], [len(b) for _, b in blocks]).astype(int)
+    limits = size_classes(orders, costs.of_typical_block)
+    stacks, sources = [], []
+    for low, high in zip([0, *limits], limits, strict=False):
+        members = [(number, stack) for number, stack in blocks if low < stack.shape[-1] <= high]
+        stacks.append(np.concatenate([_padded(stack, high, zero) for _, stack in members]))
+        sources.append(tuple(sorted({number for number, _ in members})))
+    return stacks, tuple(sources)
+
+
+def _padded(stack: np.ndarray, order: int, zero: int) -> np.ndarray:
+    """The new rows repeat the block's own diagonal. That adds no constraint, in no new unit."""
+    own = stack.shape[-1]
+    padded = np.pad(stack, [(0, 0), (0, order - own), (0, order - own)], constant_values=zero)
+    rows = np.arange(own, order)
+    padded[:, rows, rows] = stack[:, rows % own, rows % own]
+    return padded

@@ -1,0 +1,69 @@
+"""All that the rest of the package knows of marked leaves of G. `marked/` has their meaning."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from jax import Array
+
+from mtnsdp_jax.model.variables import Layout
+
+
+class Mark(ABC):
+    """A PyTree that G returns, which brings variables of its own and becomes ordinary blocks.
+
+    It has one array of floats. Any others are integers that do not depend on x.
+    """
+
+    @abstractmethod
+    def checked(self, name: str) -> "Mark":
+        """In its standard form. Raises for what its type and shape show to be wrong."""
+
+
+def is_mark(node: Any) -> bool:
+    return isinstance(node, Mark)
+
+
+class Rewriting(Protocol):
+    """How a model is made from the user's. It is compiled in, and its `tables` are data.
+
+    The new variables are the last leaf of x, and the ties the last leaf of h. `results` are those
+    of the program G: one array for each of the user's leaves.
+    """
+
+    @property
+    def variables(self) -> Layout:
+        """The user's own."""
+
+    @property
+    def equalities(self) -> Layout:
+        """The user's own."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of the results."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """For the log."""
+
+    def degrees(self, of_results: Sequence[float]) -> tuple[list[float], float]:
+        """Of each array that `blocks` returns, and of the ties."""
+
+    def blocks(self, results: Sequence[Array], new: Array, tables: Any) -> list[Array]: ...
+
+    def ties(self, results: Sequence[Array], tables: Any) -> Array:
+        """What must vanish, beside h."""
+
+    def plain(self, results: Sequence[Array]) -> dict[int, Array]:
+        """Those that the user did not mark, by their numbers."""
+
+    def asymmetries(self, results: Sequence[Array], tables: Any) -> dict[int, Array]:
+        """For each marked result, which of its tests of symmetry fail."""
+
+    def describe_asymmetry(self, leaf: int, test: int, tables: Any) -> str: ...
+
+    def restore(self, fields: dict[str, Any], tables: Any) -> dict[str, Any]:
+        """The fields of a `Solution` for the user's model, from those for the new one."""
+
+    def squares(self, results: Sequence[Array], new: Array, tables: Any) -> Any: ...

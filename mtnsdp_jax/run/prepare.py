@@ -1,0 +1,112 @@
+"""From the traced functions and the user's numbers to all that a run takes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from mtnsdp_jax.marked import rewrite, unaided
+from mtnsdp_jax.marked.lifting import Lifting
+from mtnsdp_jax.marked.rewriting import Auxiliary
+from mtnsdp_jax.methods.adaptive.method import Adaptive
+from mtnsdp_jax.model.model import Data, Function, Model, Traced, with_scalings
+from mtnsdp_jax.model.variables import read_like
+from mtnsdp_jax.newton.directions import Dual
+from mtnsdp_jax.run.convert import Start, read_warm_start
+from mtnsdp_jax.run.loop import Settings
+from mtnsdp_jax.solution import Solution
+from mtnsdp_jax.structure import memory, sparse_blocks
+from mtnsdp_jax.structure.planner import Planned, make_plan
+
+
+class Prepared(NamedTuple):
+    model: Model
+    data: Data
+    start: Start
+
+
+def plan_for(model: Model, data: Data, settings: Settings, dense: bool = False) -> Planned:
+    devices = 1 if settings.mesh is None else settings.mesh.size
+    regularises = isinstance(settings.method, Adaptive) and not dense
+    return make_plan(model, data._replace(plan=None), settings.direction, devices, regularises)
+
+
+def prepare(
+    traced: Traced,
+    data: Data,
+    x: list[Any],
+    warm_start: Any,
+    P: Function | None,
+    settings: Settings,
+    stepped: bool,
+) -> Prepared:
+    """A run that is `stepped` may get other floats in args later."""
+    model, marked = traced.model, bool(traced.marks)
+    start = Start(x) if warm_start is None else read_warm_start(model, warm_start, not marked)
+    if not marked:
+        return Prepared(model, data._replace(plan=plan_for(model, data, settings).plan), start)
+    liftings = rewrite.lift_marks(traced, data, fixed_floats=not stepped)
+    prepared = _rewritten(model, data, start.x, liftings, P, settings, False)
+    return _with_auxiliary(prepared, warm_start) if isinstance(warm_start, Solution) else prepared
+
+
+def by_cliques(prepared: Prepared, settings: Settings) -> Prepared | None:
+    """The same cold run with its sparse blocks decomposed, if that pays for any."""
+    model, data, start = prepared
+    large = any(order >= sparse_blocks.SMALLEST for _, order in model.blocks.shapes)
+    cold = all(part is None for part in (start.Y, start.z, start.lower, start.upper))
+    # The iterates' eigenvalues would be the cliques', and a mesh shares only dense work.
+    if not large or not cold or model.rewriting or settings.keep_iterates or settings.mesh:
+        return None
+    capacity = memory.capacity(memory.device_of(data))
+    liftings = {
+        block.number: lifting
+        for block in plan_for(model, data, settings).sparse_blocks
+        if (lifting := unaided.lifting_if_it_pays(block, capacity))
+    }
+    if not liftings:
+        return None
+    try:
+        return _rewritten(model, data, start.x, liftings, None, settings, True)
+    except memory.TooLargeError:
+        return None
+
+
+def _rewritten(
+    model: Model,
+    data: Data,
+    x: list[Any],
+    liftings: dict[int, Lifting],
+    P: Function | None,
+    settings: Settings,
+    is_unaided: bool,
+) -> Prepared:
+    rewritten = rewrite.rewrite(model, data, liftings, is_unaided)
+    model, captured = with_scalings(rewritten.model, data.captured, P, isinstance(P, Dual))
+    plan = plan_for(model, rewritten.data, settings).plan  # it may refuse, before any compiling
+    data, new = rewritten.at(x)
+    return Prepared(model, data._replace(captured=captured, plan=plan), Start([*x, new]))
+
+
+def _with_auxiliary(cold: Prepared, solution: Solution) -> Prepared:
+    """A warm start, if the solution's model was rewritten alike. Else only its x is used."""
+    model, data, start = cold
+    if not isinstance(solution.auxiliary, Auxiliary):
+        return cold
+    new, Y, z = solution.auxiliary
+    layouts: list[Any] = [model.variables.leaves[-1:], model.blocks.leaves, model.equalities.leaves]
+    if [[a.shape for a in part] for part in ([new], Y, z)] != [
+        [v.shape for v in part] for part in layouts
+    ]:
+        return cold
+
+    def bounds(side: Any) -> list[Any] | None:
+        own = model.own_variables
+        if side is None:
+            return None
+        return [
+            *read_like(own.tree, own.leaves, side, "warm_start's bound_multipliers"),
+            jnp.zeros_like(new),
+        ]
+
+    x = [*start.x[:-1], new / data.tables.units]
+    return cold._replace(start=Start(x, Y, z, *map(bounds, solution.bound_multipliers)))
