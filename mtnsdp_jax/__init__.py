@@ -3,8 +3,9 @@
 import importlib
 from types import ModuleType
 
-from mtnsdp_jax import linalg, problems
+from mtnsdp_jax import linalg, problems, sos
 from mtnsdp_jax.marked.sparse import Completable, Sparse
+from mtnsdp_jax.marked.squares import SumOfSquares
 from mtnsdp_jax.methods.adaptive.method import Adaptive
 from mtnsdp_jax.methods.okuno import Okuno
 from mtnsdp_jax.model.variables import Hermitian, Symmetric
@@ -46,6 +47,7 @@ __all__ = [
     "Sparse",
     "State",
     "Status",
+    "SumOfSquares",
     "Symmetric",
     "TooLargeError",
     "enable_cache",
@@ -54,4 +56,5 @@ __all__ = [
     "problems",
     "read_sdpa",
     "solve",
+    "sos",
 ]

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import keystr
 
 from mtnsdp_jax.model.objects import hide_constants
-from mtnsdp_jax.status import Status, explain
+from mtnsdp_jax.status import Status, advice_on_squares, explain
 
 
 def _by_name_or_position(fields: tuple[Any, ...], key: Any) -> Any:
@@ -105,7 +105,8 @@ class Solution:
         names = np.array([f"x{keystr(path)}" for path, _ in leaves])
 
         def sentence(status: int, cause: int, growing: np.ndarray) -> str:
-            return explain(status, cause, " and ".join(names[growing]))
+            text = explain(status, cause, " and ".join(names[growing]))
+            return text if self.squares is None else text + advice_on_squares(status)
 
         growing = np.zeros(names.size, bool) if self.growing is None else self.growing
         each = np.vectorize(sentence, otypes=[object], signature="(),(),(n)->()")

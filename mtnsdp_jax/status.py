@@ -135,3 +135,13 @@ _CAUSES = {
 def explain(status: int, cause: int, growing: str = "x") -> str:
     """Say what happened and what to try. `growing` names the leaves of a run that is adrift."""
     return _CAUSES[Cause(cause)].format(growing) if cause else _MESSAGES[Status(status)]
+
+
+def advice_on_squares(status: int) -> str:
+    """For a model with a `SumOfSquares`, since not every forced zero can be found beforehand."""
+    if status not in (Status.ALMOST_SOLVED, Status.STALLED, Status.MAX_STEPS):
+        return ""
+    return (
+        " The degrees may also force part of a Gram matrix to zero, which leaves it no interior: "
+        "drop the terms of an unknown polynomial that must vanish, or lower a multiplier's degree."
+    )

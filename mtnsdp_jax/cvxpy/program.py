@@ -11,6 +11,7 @@ from scipy import sparse
 from mtnsdp_jax.cvxpy.cones import Cones
 from mtnsdp_jax.solution import Solution
 from mtnsdp_jax.solve import solve
+from mtnsdp_jax.structure import sparse_blocks
 
 Arrays = dict[str, Any]
 
@@ -39,12 +40,13 @@ def solve_program(program: Program, options: Arrays) -> tuple[Solution, np.ndarr
     cones = cones._replace(zero=np.setdiff1d(cones.zero, rows))
     args = {"c": c, "b": b, "A": _entries(left @ A[:, kept]), "cones": cones, "offset": offset}
     args |= {"expansion": _entries(expansion), "P": _entries(P) if P.nnz else None}
+    args |= {"stored": _stored(b, cones)}
 
     x0 = {"x": np.zeros(kept.size), "copies": np.ones(cones.copied.size)}
     lower, upper = ({} if side is None else {"x": side[kept]} for side in sides)
     lower |= {"copies": np.zeros(())} if x0["copies"].size else {}
     bounds = lower or None, upper or None
-    solution = jax.device_get(solve(_f, x0, _G, _h, args=args, bounds=bounds, **options))
+    solution = jax.device_get(solve(_f, x0, _G_with_zeros, _h, args=args, bounds=bounds, **options))
 
     x = offset + expansion @ solution.x["x"]
     duals = np.array(_duals(solution.x, solution.Y, solution.z, args))
@@ -82,6 +84,15 @@ def infeasibility(program: Program) -> Program:
     return Program(*objective, A, np.r_[b, -b[:count]], relaxed, lower, upper)
 
 
+def _stored(b: np.ndarray, cones: Cones) -> np.ndarray:
+    """False for b's zeros in the blocks that may be solved by their cliques."""
+    stored = np.ones(b.size, bool)
+    for rows, _ in cones.blocks[1:]:
+        if rows.shape[-1] >= sparse_blocks.SMALLEST:
+            stored[rows] = b[rows] != 0
+    return stored
+
+
 def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     matrix = sparse.coo_array(matrix)
     return matrix.row, matrix.col, matrix.data
@@ -99,6 +110,11 @@ def _f(v: Arrays, args: Arrays) -> Array:
 
 def _G(v: Arrays, args: Arrays) -> list[Array]:
     return args["cones"].G(_affine(args["b"], args["A"], -v["x"]), v["copies"])
+
+
+def _G_with_zeros(v: Arrays, args: Arrays) -> list[Array]:
+    """The same values. The analysis of sparsity sees the booleans in args, but not the floats."""
+    return _G(v, args | {"b": jnp.where(args["stored"], args["b"], 0)})
 
 
 def _h(v: Arrays, args: Arrays) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """What the host can learn of G's marked leaves before a run: their indices, and their zeros."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.equations import REINDEXING
 from mtnsdp_jax.model.model import Data, Model, Traced
-from mtnsdp_jax.model.program import Program
+from mtnsdp_jax.model.program import Constants, Program
 from mtnsdp_jax.structure import concrete
-
-_SAMPLES = 4  # a coefficient that vanishes at so many random points is taken to vanish at all
+from mtnsdp_jax.structure.sparsity import Known, interpret
 
 
 def indices(traced: Traced, data: Data) -> dict[int, list[np.ndarray]]:
@@ -89,35 +90,73 @@ def _evaluate(jaxpr: Jaxpr, inputs: Sequence[np.ndarray | None]) -> list[np.ndar
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def samples(model: Model, data: Data, fixed_floats: bool) -> list[np.ndarray]:
-    """G's results at random x, and at random values of the floats that are hidden or may change."""
-    random = np.random.default_rng(0)
+class Samples:
+    """G's results at random x, and at random values of the floats that are hidden or may change.
 
-    def drawn(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        parts = random.normal(size=(2, *shape))
-        return np.asarray(
-            parts[0] + 1j * parts[1] if np.dtype(dtype).kind == "c" else parts[0], dtype
-        )
+    Only a polynomial in x shows its zeros at a few points. Any other result is zero where the
+    analysis of sparsity proves that, and NaN elsewhere.
+    """
 
-    def shown(array: Any, fixed: bool = True) -> Any:
-        floats = jnp.issubdtype(array.dtype, jnp.inexact)
-        if concrete.is_visible(array) and (fixed or not floats):
+    def __init__(self, model: Model, data: Data, fixed_floats: bool) -> None:
+        self._model, self._data, self._fixed_floats = model, data, fixed_floats
+        self._random = np.random.default_rng(0)
+        self._found: list[list[np.ndarray]] = []
+
+    def __call__(self, number: int, points: int) -> np.ndarray:
+        """Of the result of that number, along a first axis."""
+        if self._degrees[number] == math.inf:
+            return np.stack([np.where(self._nonzero[number], np.nan, 0)] * points)
+        model = self._model
+        while len(self._found) < points:
+            x = self._random.normal(size=model.variables.size)
+            with jax.core.eval_context():
+                constants, args = jax.tree.map(self._drawn, self._inputs)
+                self._found.append(
+                    jax.device_get(_results(model.G, model.variables, constants, args, x))
+                )
+        return np.stack([results[number] for results in self._found[:points]])
+
+    @functools.cached_property
+    def _degrees(self) -> list[float]:
+        """In all that is drawn. Nothing is a polynomial in an integer."""
+
+        def degree(array: Any) -> float:
+            if not isinstance(array, jax.ShapeDtypeStruct):
+                return 0
+            return 1 if jnp.issubdtype(array.dtype, jnp.inexact) else math.inf
+
+        return degrees(self._model.G.jaxpr, list(map(degree, self._flat_inputs)), [])
+
+    @functools.cached_property
+    def _nonzero(self) -> list[np.ndarray]:
+        inputs = [Known.constant(array, 1) for array in self._flat_inputs]
+        return [v.nonzero for v in interpret(ClosedJaxpr(self._model.G.jaxpr, []), inputs, 1)]
+
+    @functools.cached_property
+    def _inputs(self) -> tuple[Constants, list[Any]]:
+        """G's constants and args, with a bare shape for what is hidden or may change."""
+
+        def shown(array: Any, fixed: bool = True) -> Any:
+            changes = not fixed and jnp.issubdtype(array.dtype, jnp.inexact)
+            hidden = changes or isinstance(array, jax.core.Tracer)
+            return jax.ShapeDtypeStruct(array.shape, array.dtype) if hidden else array
+
+        args = [shown(array, self._fixed_floats) for array in self._data.args]
+        return jax.tree.map(shown, self._data.captured.G), args
+
+    @property
+    def _flat_inputs(self) -> list[Any]:
+        (arrays, scalars), args = self._inputs
+        x = [jax.ShapeDtypeStruct(leaf.shape, float) for leaf in self._model.variables.leaves]
+        return [*arrays, *np.asarray(scalars), *args, *x]
+
+    def _drawn(self, array: Any) -> Any:
+        if not isinstance(array, jax.ShapeDtypeStruct):
             return array
-        if not floats:
-            raise ValueError(
-                "A SumOfSquares depends on integers that are traced by jit or vmap, so its terms "
-                "are unknown. Close over them, or pass them as floats."
-            )
-        return drawn(array.shape, array.dtype)
-
-    found = []
-    with jax.core.eval_context():
-        for _ in range(_SAMPLES):
-            constants = jax.tree.map(shown, data.captured.G)
-            args = [shown(array, fixed_floats) for array in data.args]
-            x = drawn((model.variables.size,), float)
-            found.append(jax.device_get(_results(model.G, model.variables, constants, args, x)))
-    return [np.stack(values) for values in zip(*found, strict=True)]
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return jnp.zeros(array.shape, array.dtype)
+        real, imaginary = self._random.normal(size=(2, *array.shape))
+        return np.asarray(real + 1j * imaginary if array.dtype.kind == "c" else real, array.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

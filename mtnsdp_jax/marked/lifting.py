@@ -1,7 +1,7 @@
 """What a marked leaf of G becomes: a few linear maps, which the host builds."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -50,15 +50,18 @@ class Context(NamedTuple):
     name: str
     variables: int  # the user's
     capacity: int  # the device's bytes
-    polynomial: bool  # whether the leaf is known to be a polynomial in x
     indices: Callable[[], list[np.ndarray]]  # the mark's integers
-    samples: Callable[[], np.ndarray]  # its floats, at a few random x along a first axis
+    samples: Callable[[int], np.ndarray]  # its floats at so many random x; see `inspection`
 
 
 class Liftable(Mark):
+    @classmethod
     @abstractmethod
-    def lifting(self, context: Context) -> Lifting:
-        """The mark itself holds only shapes. Equal structure gives the very same object."""
+    def liftings(cls, marks: Sequence[Any], contexts: Sequence[Context]) -> list[Lifting]:
+        """For all of a model's marks of this kind, which hold only shapes.
+
+        Equal structure gives the very same objects.
+        """
 
 
 def selection(

@@ -1,7 +1,6 @@
 """Making the new model, with its data and its start."""
 
 import functools
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,20 +41,19 @@ def lift_marks(traced: Traced, data: Data, fixed_floats: bool) -> dict[int, Lift
     """By the number of the leaf. Unless `fixed_floats`, the zeros of args may change later."""
     model, capacity = traced.model, memory.capacity(memory.device_of(data))
     indices = functools.cache(lambda: inspection.indices(traced, data))
-    samples = functools.cache(lambda: inspection.samples(model, data, fixed_floats))
-    degrees, names, liftings = model.degrees(model.G), model.blocks.names, {}
-    for number, mark in traced.marks.items():
-        assert isinstance(mark, Liftable)
-        context = Context(
-            names[number],
-            model.variables.size,
-            capacity,
-            degrees[number] < math.inf,
-            lambda number=number: indices()[number],  # type: ignore[misc]
-            lambda number=number: samples()[number],  # type: ignore[misc]
-        )
-        liftings[number] = mark.lifting(context)
-    return liftings
+    samples = inspection.Samples(model, data, fixed_floats)
+
+    def context(number: int) -> Context:
+        known = model.blocks.names[number], model.variables.size, capacity
+        return Context(*known, lambda: indices()[number], functools.partial(samples, number))
+
+    liftings: dict[int, Lifting] = {}
+    for kind in {type(mark) for mark in traced.marks.values()}:
+        assert issubclass(kind, Liftable)
+        marks = {number: mark for number, mark in traced.marks.items() if type(mark) is kind}
+        found = kind.liftings(list(marks.values()), [context(number) for number in marks])
+        liftings.update(zip(marks, found, strict=True))
+    return dict(sorted(liftings.items()))
 
 
 def rewrite(model: Model, data: Data, liftings: dict[int, Lifting], unaided: bool) -> Rewritten:

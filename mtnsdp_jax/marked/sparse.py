@@ -1,6 +1,7 @@
 """`Sparse` and `Completable`: large blocks that are solved by their cliques."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -28,6 +29,10 @@ class _OnPattern(Liftable):
 
     def checked(self, name: str) -> "_OnPattern":
         return replace(self, matrix=as_coordinates(self.matrix, f"{type(self).__name__} in {name}"))
+
+    @classmethod
+    def liftings(cls, marks: Sequence[Any], contexts: Sequence[Context]) -> list[Lifting]:
+        return [mark.lifting(context) for mark, context in zip(marks, contexts, strict=True)]
 
     def lifting(self, context: Context) -> Lifting:
         form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")

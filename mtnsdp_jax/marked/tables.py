@@ -11,7 +11,7 @@ from mtnsdp_jax.marked.lifting import ZERO, Lifting
 from mtnsdp_jax.stacks.sparse_map import SparseMap
 from mtnsdp_jax.structure.grouping import size_classes
 
-KEPT = 8  # results of each analysis on the host
+KEPT = 32  # results of each analysis on the host
 
 
 class Tables(NamedTuple):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from jax import Array
 
@@ -18,6 +18,12 @@ class Mark(ABC):
     @abstractmethod
     def checked(self, name: str) -> "Mark":
         """In its standard form. Raises for what its type and shape show to be wrong."""
+
+
+class Formal:
+    """A PyTree whose arrays are not its values. Only h may return it as it is: they must vanish."""
+
+    advice: ClassVar[str]
 
 
 def is_mark(node: Any) -> bool:

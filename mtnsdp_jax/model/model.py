@@ -13,7 +13,7 @@ from mtnsdp_jax.model.blocks import BlockLayout, Stacked, read_blocks
 from mtnsdp_jax.model.bounds import Side
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.leaves import Leaf
-from mtnsdp_jax.model.marks import Mark, Rewriting, is_mark
+from mtnsdp_jax.model.marks import Formal, Mark, Rewriting, is_mark
 from mtnsdp_jax.model.objects import as_data, show_constants
 from mtnsdp_jax.model.program import Constants, Program, trace
 from mtnsdp_jax.model.variables import Layout
@@ -192,6 +192,8 @@ def _call(name: str, function: Function, *inputs: Any) -> Any:
 
     def read(path: Any, leaf: Any) -> Any:
         place = f"{name}(x){keystr(path)}"
+        if isinstance(leaf, Formal):
+            raise TypeError(f"{place} is a {type(leaf).__name__}. {leaf.advice}")
         if not is_mark(leaf):
             return _as_result(leaf, place)
         if name != "G":
@@ -199,7 +201,7 @@ def _call(name: str, function: Function, *inputs: Any) -> Any:
         return leaf.checked(place)
 
     def is_leaf(node: Any) -> bool:
-        return is_mark(node) or _is_sparse(node)
+        return is_mark(node) or _is_sparse(node) or (isinstance(node, Formal) and name != "h")
 
     return jax.tree.map_with_path(read, result, is_leaf=is_leaf)
 

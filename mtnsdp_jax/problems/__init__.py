@@ -1,5 +1,6 @@
 """Ready-made models. Each takes the user's data and returns a `Problem`."""
 
+from mtnsdp_jax.problems.attraction import region_of_attraction
 from mtnsdp_jax.problems.channel import channel_capacity
 from mtnsdp_jax.problems.correlation import nearest_correlation
 from mtnsdp_jax.problems.entanglement import relative_entropy_of_entanglement
@@ -17,6 +18,7 @@ __all__ = [
     "nearest_correlation",
     "okuno",
     "power_flow",
+    "region_of_attraction",
     "relative_entropy_of_entanglement",
     "state_tomography",
     "truss_buckling",

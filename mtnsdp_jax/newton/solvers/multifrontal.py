@@ -87,14 +87,15 @@ def _round(
     shape, width, signs = fronts.panels, fronts.pivots.shape[-1], 1.0 * fronts.signs[:, None]
     panels = lax.dynamic_slice(done.store, (start,), (math.prod(shape),)).reshape(shape)
     mass = take(done.store, done.store.size - diagonal.size + fronts.pivots)
-    lift = signs * take(diagonal, fronts.pivots) + (fronts.pivots >= diagonal.size)
+    padding = fronts.pivots >= diagonal.size
+    lift = signs * take(diagonal, fronts.pivots) + padding
     lift += take(floor, fronts.pivots) * mass
     pivots = cones.add_diagonal(signs[..., None] * panels[..., :width], lift)
     L, turned = cones.cholesky(pivots), done.turned
     right = jnp.concatenate([cones.identity(L), panels[..., width:]], axis=2)
     signs = jnp.broadcast_to(signs, fronts.pivots.shape)
     if exchanges:
-        L, Q, relative = _indefinite(pivots, L, done.turned[0] <= exchanges)
+        L, Q, relative = _indefinite(pivots, L, padding, done.turned[0] <= exchanges)
         negative = jnp.sum(relative < 0, axis=1)
         turned += jnp.stack([negative @ (fronts.signs > 0), negative @ (fronts.signs < 0)])
         right, signs = cones.matmul(Q.mT, right), signs * relative
@@ -126,7 +127,7 @@ def _upper_triangles(A: Array) -> Array:
     return jnp.where(is_upper(top, strictly=True), top, bottom).reshape(len(A), -1)
 
 
-def _indefinite(pivots: Array, L: Array, worthwhile: Array) -> _Rotation:
+def _indefinite(pivots: Array, L: Array, padding: Array, worthwhile: Array) -> _Rotation:
     """Factors for the fronts whose Cholesky factor L has failed, if that is `worthwhile`."""
     failed = ~jnp.isfinite(L[:, -1, -1])[:, None]
     plain = _Rotation(L, cones.identity(L), jnp.ones(L.shape[:2]))
@@ -134,7 +135,9 @@ def _indefinite(pivots: Array, L: Array, worthwhile: Array) -> _Rotation:
     def decomposed() -> _Rotation:
         whole = mirror_upper(pivots)  # the store holds no more
         units = cones.divisor(jnp.max(jnp.abs(whole), axis=2))
-        values, vectors = cones.eigh(cones.in_units(whole, units))
+        # The tiles skip the padding, so its eigenvalues must stay the last.
+        last = padding.shape[1] * 1.0 * padding
+        values, vectors = cones.eigh(cones.add_diagonal(cones.in_units(whole, units), last))
         roots = jnp.sqrt(jnp.abs(values))[..., None] * plain.Q
         Q = jnp.where(failed[..., None], lax.rsqrt(units)[..., None] * vectors, plain.Q)
         signs = jnp.where(failed, jnp.sign(values), 1)

@@ -21,6 +21,7 @@ _DEEPEST_CUT, _DEEPEST_WARM_CUT = 1e-3, 1e-4  # of mu in one step
 _CATCHING_UP = 0.9  # the share of the violation that a step removes once mu has reached its floor
 # The error, of a solution or a certificate, from which rounding in the factors can matter.
 _LATE = 1e-2
+_FORCING = 1e-2
 _MOST_CUTS = 40  # of a step that leaves a cone
 _CUTS = 0.5, 0.8  # their factors: for rounding in G, and for Y, whose reach is a close estimate
 _FALLING = 0.5  # a τ that a step has left below this has further to go
@@ -47,7 +48,9 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tupl
 
     errors = memory.progress.errors
     late = (jnp.min(jnp.stack([report.kkt, errors.farkas, errors.ray])) < _LATE) | (weight > 0)
-    allowed = newton.FINAL_GAP * iterate.tol * memory.measures.r_d_scale
+    # On the way to a solution, the next steps will remove an error that is small beside the gap.
+    forced = jnp.where(report.kkt < _LATE, _FORCING * report.complementarity, 0)
+    allowed = jnp.maximum(newton.FINAL_GAP * iterate.tol, forced) * memory.measures.r_d_scale
     sharpened = lambda: _sharpened(embedding, step, removed, allowed, moves_tau)
     step = lax.cond(late | dual_only, sharpened, lambda: step)
     share = newton.share_of_reach(SearchDirection(step.delta, *step.reach), target, memory.warm)

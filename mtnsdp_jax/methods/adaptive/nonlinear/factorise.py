@@ -22,6 +22,10 @@ _OVER_BARRIER = 100.0  # mu / x² counts up to so many times the barrier's own c
 _OF_CURVATURE = 1e-3  # the final proximal term of a curved variable, which lies on no ray, at most
 _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to cover
 
+# The share of the diagonal that is always added. Without it, rounding alone would make the last
+# matrices indefinite, and the metric that cured them would stop every variable.
+_NOISE = 16 * 2.0**-52
+
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
 _GROWTH, _DECAY = 4.0, 8.0  # after a very short step; and for the first try after a definite matrix
@@ -71,6 +75,7 @@ def request(
     )
     diagonal = barrier + own + equalities.gamma @ system.Jh.entrywise(jnp.square) + proximal
     metric = curvature.rows / sizes + _ROUNDING * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
+    proximal += _NOISE * jnp.abs(diagonal)
     return Request(proximal, metric, *weights, equalities.gamma, equalities.dual, allowed)
 
 

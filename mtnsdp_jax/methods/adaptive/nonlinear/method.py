@@ -67,7 +67,7 @@ class LineSearch(NamedTuple):
             advance.outcome,
             problem.linearise(advance.point.x),
         )
-        if not problem.has_curved_blocks:
+        if not problem.G_is_curved:
             phase = phases.widened(phase, values.G, advance.mu > iterate.mu)
         point, mu, t, phase = lax.cond(
             over,

@@ -26,7 +26,7 @@ _JITTER, _JITTER_GROWTH = 0.1, 3.0  # of a restart; and for each such power, to 
 def open_phase(problem: FlatProblem, phase: Phase, lowest: Blocks, outside: Blocks) -> Phase:
     restoring = phase.restoring
     seeking = phase.seeking & ((cones.total(outside) > 0) | restoring)
-    curved = problem.G_is_curved | (restoring & (problem.h_degree > 1))
+    curved = problem.has_curved_blocks | (restoring & (problem.h_degree > 1))
     held = seeking & (phase.restarts % 2 == 0) & curved
 
     def relaxation(unit: Array, lowest: Array, outside: Array) -> Array:

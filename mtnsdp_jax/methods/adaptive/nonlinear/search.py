@@ -40,6 +40,16 @@ class Bend(NamedTuple):
     h: Array
 
 
+class _Pair(NamedTuple):
+    """A trial without curved blocks, and Y's step beside it."""
+
+    halvings: Array
+    cuts: Array
+    trial: Trial
+    dY: Blocks
+    done: Array
+
+
 class _Fit(NamedTuple):
     """A trial on curved blocks."""
 
@@ -72,15 +82,7 @@ class ArcSearch(NamedTuple):
         delta, longest = direction.delta, jnp.minimum(1, self.fraction * direction.primal)
         here = self.merit(self.descent.penalties, self.values, self._slack, self.t)
         if not problem.has_curved_blocks:
-            bends = problem.constraint_degree > 1
-            arc = self._arc(self._bend()) if bends else self.model.blank().delta
-            found = self._backtrack(here, noise, arc, longest)
-            a = found.length
-            dY = each(lambda dY, arc: dY + a * arc, delta.Y, arc.Y) if bends else delta.Y
-            dY = self._dual_step(
-                dY, jnp.ones(()), system.dual_reach(dY) if bends else direction.dual
-            )
-            return found, dY, a * (delta.z + a * arc.z)
+            return self._backtrack(here, noise, longest)
 
         blocked = ~trusted & (direction.length < 1)
         T = lax.cond(blocked, lambda: each(turning, system.scalings, delta.G), problem.zeros)
@@ -133,16 +135,33 @@ class ArcSearch(NamedTuple):
     def _limit(self, longest: Array, trials: int) -> Array:
         return jnp.where(cones.all_finite((self.descent.direction.delta.x, longest)), trials, 0)
 
-    def _backtrack(self, here: Array, noise: Array, arc: Delta, longest: Array) -> Trial:
-        def attempt(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
-            count, _ = carry
-            return count + 1, self._try(here, noise, arc, longest / 2.0**count)[0]
+    def _backtrack(self, here: Array, noise: Array, longest: Array) -> tuple[Trial, Blocks, Array]:
+        """Halve x's step until it is accepted, and then cut Y's while it leaves the cone."""
+        system, direction = self.model.system, self.descent.direction
+        bends = self.problem.constraint_degree > 1
+        arc = self._arc(self._bend()) if bends else self.model.blank().delta
 
-        limit, stay = self._limit(longest, _HALVINGS), self._staying()
-        _, trial = lax.while_loop(
-            lambda carry: ~carry[1].accepted & (carry[0] < limit), attempt, (jnp.int32(0), stay)
+        def attempt(last: _Pair) -> _Pair:
+            halvings = last.halvings + ~last.trial.accepted
+            cuts = last.cuts + last.trial.accepted
+            kept = 0.5**halvings
+            trial, _ = self._try(here, noise, arc, kept * longest)
+            dY, reach = direction.delta.Y, direction.dual
+            if bends:
+                dY = each(lambda dY, arc: dY + trial.length * arc, dY, arc.Y)
+                reach = system.dual_reach(dY)
+            # Where the search has cut x's step, the model that gave Y's is as poor.
+            length = jnp.minimum(kept, self.fraction * reach) * _DUAL_CUT**cuts
+            done = trial.accepted & is_dual_inside(system.Y, dY, length, self.fraction)
+            return _Pair(halvings, cuts, trial, each(lambda dY: length * dY, dY), done)
+
+        limit, zero = self._limit(longest, _HALVINGS), self.model.blank().delta.Y
+        stay = _Pair(jnp.int32(-1), jnp.int32(0), self._staying(), zero, jnp.array(False))
+        found = lax.while_loop(
+            lambda last: ~last.done & (last.halvings + last.cuts + 1 < limit), attempt, stay
         )
-        return choose(trial.accepted, trial, stay)
+        trial, dY = choose(found.done, (found.trial, found.dY), (stay.trial, zero))
+        return trial, dY, trial.length * (direction.delta.z + trial.length * arc.z)
 
     def _backtrack_turning(self, here: Array, noise: Array, T: Blocks, longest: Array) -> _Fit:
         """The slack aims at (I + aT)(I + aT)ᵀ, and a trial must not fall far below that."""

@@ -114,8 +114,8 @@ def _target(
         schedule.least_mu(phase, memory.t, old, problem.G_is_curved),
         jnp.where(trusted, 0, monotone),
     )
-    # On curved blocks, short steps are usual for any mu.
-    may_rise = ~trusted & (outcome.saddle | (not problem.has_curved_blocks))
+    # On a curved G, short steps are usual for any mu.
+    may_rise = ~trusted & (outcome.saddle | (not problem.G_is_curved))
     worth = jnp.abs(measures.gradient) @ subproblem.curvature.sizes
     raised = jnp.where(may_rise, schedule.raised_mu(outcome, old, worth, rows), 0)
     floor = schedule.final_mu(measures, subproblem.damping, memory.progress.idle, iterate.tol, rows)

@@ -1,0 +1,234 @@
+"""`SumOfSquares`: a polynomial as bᵀQb, with a semidefinite Gram matrix Q.
+
+Each coefficient fixes one entry of Q, given the others that multiply the same monomial. Those
+are the new variables. A coefficient that no entry reaches is tied to zero.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from mtnsdp_jax.marked import faces
+from mtnsdp_jax.marked.gram import Basis, too_large
+from mtnsdp_jax.marked.lifting import Context, Key, Liftable, Lifting, selection
+from mtnsdp_jax.marked.tables import KEPT
+from mtnsdp_jax.sos import monomials
+from mtnsdp_jax.sos.polynomial import Polynomial, Support, as_polynomial
+from mtnsdp_jax.stacks import cones
+from mtnsdp_jax.stacks.arrays import pick
+from mtnsdp_jax.structure import memory
+
+_SAMPLES = 4  # a polynomial in x that vanishes at so many random points vanishes at all
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SumOfSquares(Liftable):
+    """Mark a leaf of G as a `Polynomial` that must be a sum of squares.
+
+    For a vector, each entry must be one. A symmetric matrix must be RᵀR for a polynomial R. Its
+    leaf of `Solution.Y` has the moments as coefficients, and that of `Solution.squares` the proof.
+    """
+
+    polynomial: Any
+
+    def checked(self, name: str) -> "SumOfSquares":
+        p = as_polynomial(self.polynomial)
+        if p.ndim > 2 or p.shape != p.shape[::-1]:
+            raise ValueError(
+                f"{name} has shape {p.shape}. SumOfSquares takes one polynomial, a vector of them, "
+                "or a symmetric matrix."
+            )
+        return SumOfSquares(p)
+
+    @classmethod
+    def liftings(cls, marks: Sequence[Any], contexts: Sequence[Context]) -> list[Lifting]:
+        supports = [mark.polynomial.support for mark in marks]
+        shapes = [mark.polynomial.shape for mark in marks]
+        leaves = [_faces(*parts) for parts in zip(supports, shapes, contexts, strict=True)]
+        every = [face for leaf in leaves for face in leaf]
+        found, liftings = iter(faces.reduced(every) if every else []), []
+        for support, shape, context, leaf in zip(supports, shapes, contexts, leaves, strict=True):
+            own = [next(found) for _ in leaf]
+            for basis, _, _ in own:
+                if memory.of_dense(basis.freedom, 0) > context.capacity:
+                    raise too_large(context.name, len(basis.exponents))
+            key = Key(*(array for face in own for array in (*face.basis, face.ties)))
+            liftings.append(_lifting(support, shape, key))
+        return liftings
+
+
+class _Layout(NamedTuple):
+    """A leaf's polynomials, each as yᵀPy for a matrix P of one order."""
+
+    count: int
+    order: int
+    terms: np.ndarray  # the monomials of each, in (y, z)
+    of_result: sparse.csr_array  # their coefficients, for one polynomial after another
+    mirrors: sparse.csr_array
+    mirrored: np.ndarray
+
+    @classmethod
+    def of(cls, support: Support, shape: tuple[int, ...]) -> "_Layout":
+        order, count = (shape[0], 1) if len(shape) == 2 else (1, int(np.prod(shape)))
+        size = len(support.exponents)
+        i, j = (np.repeat(side, size) for side in np.triu_indices(order))
+        term = np.resize(np.arange(size), i.size)
+        y = np.eye(order, dtype=int)
+        upper, lower = (
+            selection(
+                np.arange(i.size), (a * order + b) * size + term, (i.size, order**2 * size), w
+            )
+            for a, b, w in ((i, j, 1.0), (j, i, 1.0 * (i != j)))
+        )
+        of_result = sparse.kron(sparse.eye_array(count), upper + lower, "csr")
+        mirrors = (upper - lower)[i != j]
+        mirrors.resize(mirrors.shape[0], of_result.shape[1])
+        terms = np.c_[y[i] + y[j], support.exponents[term]]
+        return cls(count, order, terms, of_result, mirrors, np.c_[i, j][i != j])
+
+
+_layout = functools.lru_cache(maxsize=KEPT)(_Layout.of)
+
+
+def _faces(support: Support, shape: tuple[int, ...], context: Context) -> list[faces.Face]:
+    layout = _layout(support, shape)
+
+    @functools.cache
+    def values(points: int) -> np.ndarray:
+        coefficients = (
+            layout.of_result @ context.samples(points).reshape(points, support.present.size).T
+        )
+        return coefficients.T.reshape(points, layout.count, len(layout.terms))
+
+    return [
+        faces.Face(
+            _basis(Key(layout.terms, present), layout.order, context.name),
+            present,
+            lambda points, number=number: values(points)[:, number],  # type: ignore[misc]
+        )
+        for number, present in enumerate(np.any(values(_SAMPLES) != 0, axis=0))
+    ]
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _basis(key: Key, order: int, name: str) -> Basis:
+    terms, present = key.arrays
+    return Basis.of(terms, present, order, name)
+
+
+@dataclass(frozen=True)
+class PolynomialForm:
+    """Its tables are the Gram matrices' slots, and each coefficient's place in their bases."""
+
+    support: Support
+    of_squares: Support
+
+    def flatten(self, result: Array, tables: Any) -> Array:
+        return result.ravel()
+
+    def multiplier(self, slope: Array, tables: Any) -> Polynomial:
+        return Polynomial.holding(self.support, slope.reshape(self.support.present.shape))
+
+    def squares(self, slots: Array, tables: Any) -> Polynomial:
+        grams, places = tables
+        values, vectors = cones.eigh(pick(jnp.append(slots, 0), grams))
+        roots = (vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None])[..., ::-1]
+        rows = jnp.pad(roots.reshape(-1, roots.shape[-1]), [(0, 1), (0, 0)])
+        coefficients = jnp.moveaxis(pick(rows, places), -1, 0)
+        return Polynomial.holding(
+            self.of_squares, coefficients.reshape(self.of_squares.present.shape)
+        )
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _lifting(support: Support, shape: tuple[int, ...], key: Key) -> Lifting:
+    layout, step = _layout(support, shape), len(Basis._fields) + 1
+    bases = [Basis(*key.arrays[i : i + step - 1]) for i in range(0, len(key.arrays), step)]
+    grams = [_Gram.of(basis, len(layout.terms)) for basis in bases]
+
+    def joined(name: str) -> sparse.csr_array:
+        return sparse.block_diag([getattr(gram, name) for gram in grams], "csr")
+
+    firsts = np.cumsum([0, *(basis.rows.size for basis in bases)])
+    widths = [len(basis.exponents) for basis in bases]
+    slots, blocks = np.full((layout.count, *[max(1, *widths)] * 2), firsts[-1]), []
+    for own, basis, first in zip(slots, bases, firsts, strict=False):
+        own[basis.rows, basis.columns] = own[basis.columns, basis.rows] = first + np.arange(
+            basis.rows.size
+        )
+        classes = (np.flatnonzero(basis.blocks == block) for block in np.unique(basis.blocks))
+        blocks += [own[np.ix_(members, members)][None] for members in classes]
+    of_squares, places = _places_of_squares(bases, shape, layout.order, slots.shape[-1])
+    ties = layout.of_result[np.concatenate(key.arrays[step - 1 :: step])]
+    orders = [block.shape[-1] for block in blocks]
+    ends = zip(grams, np.cumsum([0, *widths]), strict=False)
+    return Lifting(
+        form=PolynomialForm(support, of_squares),
+        tables=(slots, places),
+        note=f"{sum(widths):,} monomials in {len(orders):,} Gram block(s) of order up to "
+        f"{max(orders, default=0):,}; {ties.shape[0]:,} coefficient(s) must vanish",
+        of_result=joined("of_terms") @ layout.of_result,
+        of_new=joined("of_new"),
+        blocks=blocks,
+        ties=ties,
+        start=joined("start") @ layout.of_result,
+        magnitudes=joined("squares") @ layout.of_result,
+        unit_from=np.concatenate([gram.ends + first for gram, first in ends]),
+        mirrors=layout.mirrors,
+        mirrored=layout.mirrored,
+    )
+
+
+class _Gram(NamedTuple):
+    """The entries of one basis, from a polynomial's coefficients and from new variables."""
+
+    of_terms: sparse.csr_array
+    of_new: sparse.csr_array
+    start: sparse.csr_array
+    squares: sparse.csr_array  # the coefficient of each monomial's square
+    ends: np.ndarray  # (new, 2): the row and the column of each
+
+    @classmethod
+    def of(cls, basis: Basis, terms: int) -> "_Gram":
+        """A coefficient goes to the diagonal if it can. The new variables start at zero."""
+        rows, columns, products = basis.rows, basis.columns, basis.products
+        count, times = products.size, np.where(rows == columns, 1, 2)
+        by_product = np.lexsort([times, products])
+        first = monomials.is_new(products[by_product, None])
+        fixed, free = by_product[first], by_product[~first]
+        fixed_with = fixed[np.cumsum(first) - 1][~first]
+        new, shape = np.arange(free.size), (count, free.size)
+        of_new = selection(free, new, shape) - selection(
+            fixed_with, new, shape, times[free] / times[fixed_with]
+        )
+        fixed = fixed[products[fixed] < terms]
+        diagonal = fixed[times[fixed] == 1]
+        return cls(
+            of_terms=selection(fixed, products[fixed], (count, terms), 1 / times[fixed]),
+            of_new=of_new,
+            start=sparse.csr_array((free.size, terms)),
+            squares=selection(rows[diagonal], products[diagonal], (len(basis.exponents), terms)),
+            ends=np.c_[rows[free], columns[free]],
+        )
+
+
+def _places_of_squares(
+    bases: list[Basis], shape: tuple[int, ...], order: int, width: int
+) -> tuple[Support, np.ndarray]:
+    """The support of the squares; and for each column and monomial, its place in the bases."""
+    every = np.concatenate([basis.exponents for basis in bases])
+    exponents, term = monomials.distinct(every[:, order:])
+    owner = np.repeat(np.arange(len(bases)), [len(basis.exponents) for basis in bases])
+    own = np.concatenate([np.arange(len(basis.exponents)) for basis in bases])
+    places = np.full((len(bases) * order, len(exponents)), len(bases) * width)
+    places[owner + every[:, :order].argmax(axis=1), term] = owner * width + own
+    present = np.ones((width, *shape[:1], len(exponents)), bool)
+    return Support(exponents, present, variable=False), places

@@ -1,0 +1,68 @@
+"""A certified region of attraction, by sums of squares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mtnsdp_jax import sos
+from mtnsdp_jax.checks import read_count, require_64_bits
+from mtnsdp_jax.marked.squares import SumOfSquares
+from mtnsdp_jax.solve import Problem
+from mtnsdp_jax.sos.polynomial import as_polynomial
+
+_MARGIN = 1e-6  # by which V is positive and falls, in the field's own units
+_MULTIPLIER_DEGREE = 4  # a higher one gains little, unless the field needs it
+
+
+def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -> Problem:
+    """The largest ball |z|² ≤ β inside a set V(z) ≤ 1 from which ż = field(z) tends to zero:
+
+        maximise β   such that these are sums of squares:
+        V − ε|z|²,   s,   t,   1 − V − t (β − |z|²),   −∇V · field − ε|z|² − s (1 − V)
+
+    `field` maps the n indeterminates to n polynomials, which vanish at zero. V has the even
+    `degree`. x has `V`, `beta`, and the multipliers `s` and `t`, which start at zero.
+    """
+    require_64_bits()
+    if read_count(degree, "degree", 2) % 2:
+        raise ValueError(f"degree is {degree}. A positive V has an even degree.")
+    z = sos.indeterminates(n)
+    dynamics = as_polynomial(field(z)) + 0 * z.sum()
+    if dynamics.shape != (n,):
+        raise ValueError(f"field returned the shape {dynamics.shape}. Return {n} polynomials.")
+    if np.any(dynamics(np.zeros(n))):
+        raise ValueError(
+            "field does not vanish at zero. Shift z, so that the equilibrium is there."
+        )
+    rate, length = _units(dynamics)
+    square = z @ z / length**2
+
+    def G(x: dict[str, Any]) -> dict[str, SumOfSquares]:
+        V, s, t = x["V"], x["s"], x["t"]
+        conditions = {
+            "positive": V - _MARGIN * square,
+            "contains": 1 - V - t * (x["beta"] / length**2 - square),
+            "falls": -V.gradient() @ dynamics / rate - _MARGIN * square - s * (1 - V),
+        }
+        return {name: SumOfSquares(p) for name, p in (conditions | {"s": s, "t": t}).items()}
+
+    highest = max(min(degree, _MULTIPLIER_DEGREE), dynamics.degree // 2 * 2)
+    x0 = {
+        "V": sos.unknown(z, range(2, degree + 1), start=square),
+        "s": sos.unknown(z, range(2, highest + 1)),
+        "t": sos.unknown(z, range(degree - 1)),
+        "beta": 0.0,
+    }
+    return Problem(lambda x: -x["beta"], x0, G)
+
+
+def _units(dynamics: sos.Polynomial) -> tuple[float, float]:
+    """The rate of the lowest terms, and the length at which some higher ones become as large."""
+    degrees, values = dynamics.exponents.sum(axis=1), np.asarray(dynamics.coefficients)
+    sizes = {d: np.abs(values[:, degrees == d]).max() for d in np.unique(degrees)}
+    if not sizes:
+        return 1, 1
+    (lowest, size), *higher = sizes.items()
+    length = min(((size / other) ** (1 / (d - lowest)) for d, other in higher), default=1)
+    return size * length ** (lowest - 1), length
