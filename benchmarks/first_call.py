@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import types
 from pathlib import Path
 
 import jax
@@ -21,7 +22,7 @@ import mtnsdp_jax as nsdp
 from mtnsdp_jax import cli
 
 HERE = Path(__file__).parents[1]
-TURNS = 2
+TURNS, CALLS = 2, 10
 
 
 def readme():
@@ -42,6 +43,22 @@ def transformed():
     return lambda: slopes(np.linspace(1, 2, 100))
 
 
+def power(path):
+    """A checkout from before `power_flow` gets this one's model, which needs only `solve`."""
+    if not hasattr(nsdp.problems, "power_flow"):
+        sys.modules["mtnsdp_jax.marked.sparse"] = types.SimpleNamespace(Completable=None)
+        nsdp.problems.__path__.append(str(HERE / "mtnsdp_jax" / "problems"))
+    from mtnsdp_jax.problems.power import power_flow
+
+    problem = power_flow(np.load(path))
+    return lambda: problem.solve(throw=True)
+
+
+def region():
+    field = lambda z: [-z[1], z[0] + (z[0] ** 2 - 1) * z[1]]
+    return lambda: nsdp.problems.region_of_attraction(field, 2, 4).solve(throw=True)
+
+
 def cached():
     nsdp.enable_cache()
     return readme()
@@ -55,7 +72,7 @@ def measure(name, *inputs):
     """Print the seconds of the first call, and the least of the next ones."""
     jax.config.update("jax_enable_x64", True)
     function, seconds = globals()[name](*inputs), []
-    for _ in range(20):
+    for _ in range(CALLS):
         began = time.perf_counter()
         with contextlib.redirect_stdout(io.StringIO()):
             jax.block_until_ready(function())
@@ -78,10 +95,14 @@ def main():
     options = parser.parse_args()
     print("JAX", jax.__version__)
     heading("problem", "first call, s", "the other's", "ratio", "warm, ms", "the other's", "ratio")
-    for name in "readme", "lq", "transformed":
-        turns = [[fresh(at, name) for at in (HERE, options.other)] for _ in range(TURNS)]
+    network = str(options.data / "power" / "case118_ieee.npz")
+    for case in ["readme"], ["lq"], ["transformed"], ["power", network]:
+        turns = [[fresh(at, *case) for at in (HERE, options.other)] for _ in range(TURNS)]
         first, warm = np.min(turns, axis=0).T
-        row(name, *first, first[0] / first[1], *1000 * warm, warm[0] / warm[1])
+        row(case[0], *first, first[0] / first[1], *1000 * warm, warm[0] / warm[1])
+    heading("problem", "first call, s", "that of lq", "ratio")
+    turns = [[fresh(HERE, name)[0] for name in ("region", "lq")] for _ in range(TURNS)]
+    row("region", *(first := np.min(turns, axis=0)), first[0] / first[1])
     heading("with the cache", "first process, s", "second", "ratio")
     for case in ["cached"], ["command", str(options.data / "sdplib" / "control1.dat-s")]:
         with tempfile.TemporaryDirectory() as folder:

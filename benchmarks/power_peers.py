@@ -109,8 +109,9 @@ def clarabel(network):
     ranges += ((imaginary, [cp.multiply(np.tan(end), real) for end in network.angle]),)
     constraints += [side for x, (low, high) in ranges for side in (x >= low, x <= high)]
     quadratic, linear, constant = network.price.T
-    cost = quadratic @ cp.square(p) + linear @ p + constant.sum()
+    unit = linear.max()  # in dollars, Clarabel fails on most of the networks
+    cost = (quadratic @ cp.square(p) + linear @ p) / unit
     problem = cp.Problem(cp.Minimize(cost), constraints)
     data, chain, _ = problem.get_problem_data("CLARABEL", solver_opts={})
     found = chain.solve_via_data(problem, data)  # which, unlike `solve`, returns after a failure
-    return Result(found.obj_val + constant.sum(), found.iterations, found.solve_time)
+    return Result(unit * found.obj_val + constant.sum(), found.iterations, found.solve_time)

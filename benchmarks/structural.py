@@ -1,4 +1,4 @@
-"""Kočvara's structural problems against their optima, beside SDPA if `sdpa` is on the path."""
+"""Kočvara's structural problems and their optima, beside SDPA or CSDP if it is on the path."""
 
 import gzip
 import shutil
@@ -13,17 +13,21 @@ from benchmarks import datasets
 from benchmarks.sdplib import matches
 from benchmarks.timing import heading, row, timed
 
+PEERS = {"sdpa": ["-ds", "in", "-o", "out"], "csdp": ["in"]}
 
-def sdpa_seconds(path):
+
+def peer_seconds(peer, path):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in").write_bytes(gzip.decompress(path.read_bytes()))
-        command = ["sdpa", "-ds", "in", "-o", "out"]
+        command = [peer, *PEERS[peer]]
         return timed(lambda: subprocess.run(command, cwd=folder, capture_output=True).returncode)[1]
 
 
 def main():
-    options = datasets.parser(__doc__).parse_args()
-    heading("problem", "status", "right", "steps", "warm, s", "SDPA, s", "ratio")
+    parser = datasets.parser(__doc__)
+    parser.add_argument("--peer", choices=list(PEERS), default="sdpa")
+    options = parser.parse_args()
+    heading("problem", "status", "right", "steps", "warm, s", f"{options.peer.upper()}, s", "ratio")
     for entry in datasets.table(options.data / "structural" / "optima.tsv"):
         if options.only and entry["name"] not in options.only:
             continue
@@ -31,7 +35,7 @@ def main():
         problem = nsdp.read_sdpa(path)
         problem.solve(max_steps=0)
         solution, ours = timed(problem.solve)
-        theirs = sdpa_seconds(path) if shutil.which("sdpa") else np.nan
+        theirs = peer_seconds(options.peer, path) if shutil.which(options.peer) else np.nan
         status = nsdp.Status(int(solution.status)).name
         right = matches(status, solution.fun, entry["optimum"])
         row(entry["name"], status, right, solution.steps, ours, theirs, ours / theirs)

@@ -35,7 +35,8 @@ def indices(traced: Traced, data: Data) -> dict[int, list[np.ndarray]]:
             if value is None and degree:
                 raise ValueError(
                     f"The indices of {name} depend on x. Build the matrix from fixed indices, as "
-                    "BCOO((values, indices), shape=...), and not with fromdense."
+                    "BCOO((values, indices), shape=...). Both fromdense and sum_duplicates look at "
+                    "the values, and neither is needed."
                 )
             if value is None:
                 raise ValueError(

@@ -68,7 +68,7 @@ class SumOfSquares(Liftable):
 class _Layout(NamedTuple):
     """A leaf's polynomials, each as yᵀPy for a matrix P of one order."""
 
-    count: int
+    polynomials: int
     order: int
     terms: np.ndarray  # the monomials of each, in (y, z)
     of_result: sparse.csr_array  # their coefficients, for one polynomial after another
@@ -106,7 +106,7 @@ def _faces(support: Support, shape: tuple[int, ...], context: Context) -> list[f
         coefficients = (
             layout.of_result @ context.samples(points).reshape(points, support.present.size).T
         )
-        return coefficients.T.reshape(points, layout.count, len(layout.terms))
+        return coefficients.T.reshape(points, layout.polynomials, len(layout.terms))
 
     return [
         faces.Face(
@@ -159,7 +159,7 @@ def _lifting(support: Support, shape: tuple[int, ...], key: Key) -> Lifting:
 
     firsts = np.cumsum([0, *(basis.rows.size for basis in bases)])
     widths = [len(basis.exponents) for basis in bases]
-    slots, blocks = np.full((layout.count, *[max(1, *widths)] * 2), firsts[-1]), []
+    slots, blocks = np.full((layout.polynomials, *[max(1, *widths)] * 2), firsts[-1]), []
     for own, basis, first in zip(slots, bases, firsts, strict=False):
         own[basis.rows, basis.columns] = own[basis.columns, basis.rows] = first + np.arange(
             basis.rows.size

@@ -23,6 +23,7 @@ from mtnsdp_jax.structure.memory import TooLargeError
 MOST_EXPONENTS = 10**8  # in one table, which then takes some gigabytes to sort
 _CANCELLED = 1e-14  # a sum below this share of its terms is only their rounding
 _CONSTANT = 0  # the column that stands for the number 1
+_BY_ROW = "entry", "exponents", "column", "weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,7 @@ class Terms:
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 
     def rows(self, chosen: Any) -> "Terms":
-        parts = self.entry, self.exponents, self.column, self.weight
-        return Terms(self.shape, *(part[chosen] for part in parts), atoms=self.atoms)  # type: ignore[misc]
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _BY_ROW})
 
     def take(self, numbers: np.ndarray) -> "Terms":
         """The array of those entries."""
@@ -110,9 +110,8 @@ class Terms:
 def added(parts: Sequence[Terms]) -> Terms:
     shape = np.broadcast_shapes(*(part.shape for part in parts))
     parts = _alike([part.broadcast(shape) for part in parts])
-    names = "entry", "exponents", "column", "weight"
-    arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-    return Terms(shape, *arrays, atoms=parts[0].atoms)._collected()  # type: ignore[misc]
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW}
+    return replace(parts[0], **arrays)._collected()
 
 
 def multiplied(a: Terms, b: Terms) -> Terms:

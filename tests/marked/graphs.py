@@ -26,7 +26,7 @@ def grid(side):
 
 
 def network():
-    """A ring of four buses with odd names, in MATPOWER's tables, with most of their special cases."""
+    """A ring of four buses in MATPOWER's tables, with most of their special cases."""
     bus = [
         [10, 3, 0, 0, 0, 0, 1, 1, 0, 230, 1, 1.05, 1.05],
         [20, 1, 90, 30, 0, 10, 1, 1, 0, 230, 1, 1.1, 0.9],

@@ -25,6 +25,7 @@ def cliques(monkeypatch):
     monkeypatch.setattr(costs, "of_whole", lambda *_: 1e18)
     monkeypatch.setattr(costs, "of_block", lambda order: 1e3 * order**4)
     monkeypatch.setattr(sparse_blocks, "SMALLEST", ORDER)
+    monkeypatch.setattr(sparse_blocks, "_DENSEST", 1)
     monkeypatch.setattr(planner, "_WORTH_ANALYSING", 0)
     yield
     for cached in sparse._lifting, unaided.lifting_if_it_pays, planner._plan:
@@ -57,7 +58,7 @@ def test_a_nonlinear_hermitian_block_meets_its_own_kkt_conditions_and_starts_war
     assert_kkt(dominating(solution.x, w).matrix.todense(), F @ F.conj().T, 1, 1e-4)
     warm = solver.run(solution.x, 1.01 * w, warm_start=solution)
     assert warm.success and warm.steps < solution.steps * 0.7
-    assert warm.fun == pytest.approx(1.01 * solution.fun, rel=1e-7)
+    assert warm.fun == pytest.approx(1.01 * float(solution.fun), rel=1e-7)
 
 
 def test_jit_vmap_and_derivatives_speak_of_the_users_variables(cliques):
@@ -107,7 +108,9 @@ def test_repeated_indices_are_summed_and_a_small_block_stays_dense(capsys):
     mode = np.array([1, -2, 1]) / 6**0.5
     expected = np.outer(mode, mode) * (abs(np.subtract.outer(range(3), range(3))) < 2)
     np.testing.assert_allclose(solution.Y.todense(), expected, atol=1e-6)
-    compressed = lambda t: nsdp.Sparse(BCSR.from_bcoo(G(t).matrix.sum_duplicates(nse=7)))
+    compressed = lambda t: nsdp.Sparse(
+        BCSR.from_bcoo(G(t).matrix.sum_duplicates(nse=7, remove_zeros=False))
+    )
     assert nsdp.Solver(lambda t: t, compressed)._read(0.0, None, None).model.blocks.shapes == [
         (1, 3)
     ]
@@ -121,7 +124,7 @@ def test_an_unmarked_block_is_decomposed_and_keeps_its_dense_multiplier(cliques,
 
     x = cp.Variable(ORDER)
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.diag(x) >> W])
-    assert problem.solve(solver=MTNSDP(), verbose=True) == pytest.approx(solution.fun)
+    assert problem.solve(solver=MTNSDP(), verbose=True) == pytest.approx(float(solution.fun))
     assert "cliques" in capsys.readouterr().out
     assert_kkt(np.diag(x.value) - W, problem.constraints[0].dual_value, 1)
 

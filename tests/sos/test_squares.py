@@ -36,8 +36,8 @@ def test_a_lower_bound_with_its_squares_its_moments_and_its_derivative():
     np.testing.assert_allclose(
         sum(q**2 for q in first.squares)(POINTS), p(centres[0])(POINTS) - 5, atol=1e-4
     )
-    low = first.Y.exponents.sum(axis=1) <= 2  # the moments of the minimiser
-    np.testing.assert_allclose(first.Y.coefficients[low], [1, 1, 2, 1, 2, 4], atol=1e-3)
+    low = first.Y.exponents.sum(axis=1) <= 2  # 1, a, a², ab and b² at the minimiser
+    np.testing.assert_allclose(first.Y.coefficients[low], [1, 1, 1, 2, 4], atol=1e-3)
 
 
 def test_a_matrix_a_vector_and_a_polynomial_that_must_vanish():

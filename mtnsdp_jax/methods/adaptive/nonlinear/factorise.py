@@ -24,7 +24,7 @@ _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to 
 
 # The share of the diagonal that is always added. Without it, rounding alone would make the last
 # matrices indefinite, and the metric that cured them would stop every variable.
-_NOISE = 16 * 2.0**-52
+_NOISE = 8 * 2.0**-52
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0

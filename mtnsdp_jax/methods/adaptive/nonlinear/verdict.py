@@ -20,6 +20,7 @@ _CANCELLED = 1e-4  # the share of its terms that is left of a slope which cancel
 _VIOLATED = 1e-6  # the share of the weighed violation from which a constraint has a part in it
 _SLOPING = 1e-3  # a dual residual above this is no sign of a minimum
 _BARRIER_GAIN = 1e-2  # over mu: a smaller fall in merit is no progress
+_FEW_ROWS = 10  # beyond these that grows with the rows, as the feasibility phase's potential does
 _GAIN = 1e-6  # the least relative fall in merit that is progress
 _UNSETTLED = 0.3  # a fall of f by this share shows that it had not all but stopped
 _ADRIFT = 1e-3  # a run whose x keeps growing ends once it stands to gain less than this share of f
@@ -40,7 +41,7 @@ def judge(problem: FlatProblem, linear: Linearisation, iterate: Iterate, restart
     crawling = _is_crawling(problem, iterate)
     eligible &= ~crawling | (report.kkt <= tol)  # along a valley, residuals are small all the way
     iterate = iterate.recorded(eligible, measures.off_centre, force=unbounded)
-    progress, near = _progress(iterate), iterate.best.grade <= Grade.NEAR
+    progress, near = _progress(iterate, problem.m), iterate.best.grade <= Grade.NEAR
 
     centred = eligible & stopping.is_centred(report, measures, tol)
     iterate = iterate.ended(centred | stopping.is_polished(progress.polished), Status.SOLVED)
@@ -172,7 +173,7 @@ def _is_balanced(linear: Linearisation, iterate: Iterate, curved: bool) -> Array
     return (left <= _CANCELLED * (terms + curvature @ sizes)) | (terms == 0)
 
 
-def _progress(iterate: Iterate) -> Progress:
+def _progress(iterate: Iterate, rows: int) -> Progress:
     memory: Memory = iterate.memory
     report, old, gain, phase = iterate.report, memory.progress, memory.outcome.gain, memory.phase
     feasible = report.feasibility <= iterate.tol
@@ -184,7 +185,7 @@ def _progress(iterate: Iterate) -> Progress:
     advanced |= feasible & (
         gain > jnp.maximum(least * memory.measures.gap_scale, _BARRIER_GAIN * iterate.mu)
     )
-    advanced |= phase.seeking & (gain > _BARRIER_GAIN * phase.mu)
+    advanced |= phase.seeking & (gain > _BARRIER_GAIN * phase.mu * max(1, rows / _FEW_ROWS))
     return old._replace(
         idle=jnp.where(advanced, 0, old.idle + 1),
         kkt=jnp.where(advanced, jnp.minimum(old.kkt, report.kkt), old.kkt),
