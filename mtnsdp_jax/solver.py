@@ -37,8 +37,11 @@ from mtnsdp_jax.solution import Solution, SolveError
 from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Cause, Status
 from mtnsdp_jax.structure.concrete import is_discrete
+from mtnsdp_jax.structure.memory import TooLargeError
 
 _MOST_NAMES = 6  # of leaves, in one message
+# The ways to run, each with the statuses after which the next is tried.
+_Attempts = Iterator[tuple[Prepared, tuple[Status, ...]]]
 
 
 class Solver:
@@ -99,7 +102,9 @@ class Solver:
             self._watch.require_no_host()
             found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
         else:
-            found, plan = self._drive(Prepared(model, plain, start), args, differentiated)
+            careful = functools.partial(self._read, x0, args, warm_start, careful=True)
+            attempts = self._attempts(Prepared(model, plain, start), careful, differentiated)
+            found, plan = self._drive(attempts, args)
             data = data._replace(plan=plan)
         return show_constants(solver.attach(data, *found) if differentiated else found[1])
 
@@ -125,10 +130,10 @@ class Solver:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
 
-    def _drive(self, prepared: Prepared, args: Any, differentiated: bool) -> tuple[Any, Plan]:
+    def _drive(self, attempts: _Attempts, args: Any) -> tuple[Any, Plan]:
         """The point and the solution, and the plan that gave them."""
         began, watch = time.perf_counter(), self._watch
-        for (model, data, start), failures in self._attempts(prepared, differentiated):
+        for (model, data, start), failures in attempts:
             solver, show = compiled(model, self._settings), self._state(model, data, args)
             found = driver.drive(solver, data, start, self._limits, watch, show)
             if int(found[1].status) not in failures:
@@ -141,13 +146,12 @@ class Solver:
         return found, data.plan
 
     def _attempts(
-        self, prepared: Prepared, differentiated: bool
-    ) -> Iterator[tuple[Prepared, tuple[Status, ...]]]:
-        """The ways to run, each with the statuses after which the next is tried.
+        self, prepared: Prepared, careful: Callable[[], Prepared], differentiated: bool
+    ) -> _Attempts:
+        """Cliques and conjugate gradients give way to dense matrices, while those fit.
 
-        No analysis can tell whether cliques will stall, or how well conjugate gradients will do on
-        a Hessian. So both give way to dense matrices, while those fit. Only a dense block gives the
-        derivative of a dense multiplier.
+        No analysis can tell whether they will stall. Only a dense block gives the derivative of a
+        dense multiplier.
         """
         if not differentiated and (cliques := prepare.by_cliques(prepared, self._settings)):
             yield cliques, (Status.STALLED,)
@@ -161,7 +165,11 @@ class Solver:
             data = data._replace(
                 plan=prepare.plan_for(model, data, self._settings, dense=True).plan
             )
-        yield prepared._replace(data=data), ()
+        yield prepared._replace(data=data), (Status.STALLED,)
+        if model.rewriting and not differentiated:
+            with contextlib.suppress(TooLargeError):
+                if (dense := careful()).model != model:
+                    yield dense, ()
 
     def _state(self, model: Model, data: Data, args: Any) -> Callable[[Run], State]:
         tree = functools.cache(lambda: read_args(self._args if args is None else args)[0])
@@ -173,7 +181,9 @@ class Solver:
         n, entries = model.variables.size, sum(k * m * m for k, m in model.blocks.shapes)
         return n * (n + entries + model.equalities.size)
 
-    def _read(self, x0: Any, args: Any, warm_start: Any, stepped: bool = False) -> Prepared:
+    def _read(
+        self, x0: Any, args: Any, warm_start: Any, stepped: bool = False, careful: bool = False
+    ) -> Prepared:
         checks.require_64_bits()
         variables, x = read_variables(x0)
         tree, leaves = read_args(self._args if args is None else args)
@@ -182,7 +192,9 @@ class Solver:
             traced = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
         data = Data(leaves, traced.captured, *bounds)
-        return prepare.prepare(traced, data, x, warm_start, self._P, self._settings, stepped)
+        return prepare.prepare(
+            traced, data, x, warm_start, self._P, self._settings, stepped, careful
+        )
 
     def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> Traced:
         key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)

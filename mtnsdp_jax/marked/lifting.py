@@ -50,6 +50,7 @@ class Context(NamedTuple):
     name: str
     variables: int  # the user's
     capacity: int  # the device's bytes
+    careful: bool  # whether a faster form has stalled, so that accuracy comes first
     indices: Callable[[], list[np.ndarray]]  # the mark's integers
     samples: Callable[[int], np.ndarray]  # its floats at so many random x; see `inspection`
 

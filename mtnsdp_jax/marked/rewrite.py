@@ -37,14 +37,14 @@ class Rewritten(NamedTuple):
         return self.data._replace(tables=self.data.tables._replace(units=units)), new
 
 
-def lift_marks(traced: Traced, data: Data, fixed_floats: bool) -> dict[int, Lifting]:
+def lift_marks(traced: Traced, data: Data, fixed_floats: bool, careful: bool) -> dict[int, Lifting]:
     """By the number of the leaf. Unless `fixed_floats`, the zeros of args may change later."""
     model, capacity = traced.model, memory.capacity(memory.device_of(data))
     indices = functools.cache(lambda: inspection.indices(traced, data))
     samples = inspection.Samples(model, data, fixed_floats)
 
     def context(number: int) -> Context:
-        known = model.blocks.names[number], model.variables.size, capacity
+        known = model.blocks.names[number], model.variables.size, capacity, careful
         return Context(*known, lambda: indices()[number], functools.partial(samples, number))
 
     liftings: dict[int, Lifting] = {}

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,18 @@ from mtnsdp_jax.stacks.arrays import join, pick
 from mtnsdp_jax.structure import memory
 
 _GIB = 2**30
+_AFFORDABLE = (
+    1e10  # nanoseconds a step, up to which a dense block takes over from cliques that stall
+)
+
+
+class _Known(NamedTuple):
+    """The part of a `Context` that is the key of a cache."""
+
+    name: str
+    variables: int
+    capacity: int
+    careful: bool
 
 
 @dataclass(frozen=True)
@@ -36,8 +48,8 @@ class _OnPattern(Liftable):
 
     def lifting(self, context: Context) -> Lifting:
         form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")
-        known = context.name, context.variables, context.capacity
-        return _lifting(Key(*context.indices()), form, self.completable, *known)
+        known = _Known(context.name, context.variables, context.capacity, context.careful)
+        return _lifting(Key(*context.indices()), form, self.completable, known)
 
 
 @jax.tree_util.register_dataclass
@@ -85,40 +97,36 @@ class PatternForm:
 
 
 @functools.lru_cache(maxsize=KEPT)
-def _lifting(
-    key: Key, form: PatternForm, completable: bool, name: str, variables: int, capacity: int
-) -> Lifting:
+def _lifting(key: Key, form: PatternForm, completable: bool, known: _Known) -> Lifting:
     (indices,), order = key.arrays, form.order
-    pattern = Pattern.read(indices, order, form.is_complex, name)
+    pattern = Pattern.read(indices, order, form.is_complex, known.name)
     if completable:
-        pattern.require_diagonal(order, name)
-    split, note = _cheapest_split(pattern.entries, form, completable, name, variables, capacity)
+        pattern.require_diagonal(order, known.name)
+    split, note = _cheapest_split(pattern.entries, form, completable, known)
     tables = pattern.distinct, indices[pattern.distinct]
     return from_split(split, pattern, order, form, tables, f"order {order:,}, {note}")
 
 
 def _cheapest_split(
-    entries: np.ndarray,
-    form: PatternForm,
-    completable: bool,
-    name: str,
-    variables: int,
-    capacity: int,
+    entries: np.ndarray, form: PatternForm, completable: bool, known: _Known
 ) -> tuple[Split, str]:
-    order, variables = form.order, min(variables, entries.size)
+    order, variables, capacity = form.order, min(known.variables, entries.size), known.capacity
     graph, load = decomposition.graph_of(entries, order), np.full(order, variables / order)
     cliques = decomposition.cheapest_tree(graph, load, form.is_complex, completable)
     embedded = order * (2 if form.is_complex else 1)
     dense = memory.of_blocks([(1, embedded)]) + memory.of_dense(variables, 0)
-    cheaper = cliques.bytes > capacity or costs.of_whole(embedded, variables) <= cliques.cost
-    if not completable and dense <= capacity and cheaper:
-        return decomposition.whole(entries, order), "as one dense block, which costs less here"
+    if not completable and dense <= capacity:
+        cost = costs.of_whole(embedded, variables)
+        if cliques.bytes > capacity or cost <= cliques.cost:
+            return decomposition.whole(entries, order), "as one dense block, which costs less here"
+        if known.careful and cost <= _AFFORDABLE:
+            return decomposition.whole(entries, order), "as one dense block, since cliques stalled"
     if cliques.bytes > capacity:
         other = "" if completable else f", and as one dense block {dense / _GIB:,.1f}"
         raise memory.TooLargeError(
-            f"{name} has a largest clique of order {cliques.tree.orders.max():,}. By its cliques "
+            f"{known.name} has a largest clique of order {cliques.tree.orders.max():,}. By its cliques "
             f"it needs about {cliques.bytes / _GIB:,.1f} GiB of memory{other}. The device has "
-            f"{capacity / _GIB:,.1f}. A graph nearer to a tree or a band has smaller cliques."
+            f"{capacity / _GIB:,.1f}. A tree or a narrow band has small cliques."
         )
     convert = decomposition.as_submatrices if completable else decomposition.as_sum
     return convert(entries, order, cliques.tree), cliques.note

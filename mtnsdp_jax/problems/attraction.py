@@ -23,6 +23,7 @@ def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -
 
     `field` maps the n indeterminates to n polynomials, which vanish at zero. V has the even
     `degree`. x has `V`, `beta`, and the multipliers `s` and `t`, which start at zero.
+    G has those conditions in z over the length at which the field becomes nonlinear.
     """
     require_64_bits()
     if read_count(degree, "degree", 2) % 2:
@@ -45,7 +46,8 @@ def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -
             "contains": 1 - V - t * (x["beta"] / length**2 - square),
             "falls": -V.gradient() @ dynamics / rate - _MARGIN * square - s * (1 - V),
         }
-        return {name: SumOfSquares(p) for name, p in (conditions | {"s": s, "t": t}).items()}
+        conditions |= {"s": s, "t": t}
+        return {name: SumOfSquares(p(length * z)) for name, p in conditions.items()}
 
     highest = max(min(degree, _MULTIPLIER_DEGREE), dynamics.degree // 2 * 2)
     x0 = {

@@ -38,13 +38,14 @@ def prepare(
     P: Function | None,
     settings: Settings,
     stepped: bool,
+    careful: bool,
 ) -> Prepared:
-    """A run that is `stepped` may get other floats in args later."""
+    """A run that is `stepped` may get other floats in args later. For `careful`, see `Context`."""
     model, marked = traced.model, bool(traced.marks)
     start = Start(x) if warm_start is None else read_warm_start(model, warm_start, not marked)
     if not marked:
         return Prepared(model, data._replace(plan=plan_for(model, data, settings).plan), start)
-    liftings = rewrite.lift_marks(traced, data, fixed_floats=not stepped)
+    liftings = rewrite.lift_marks(traced, data, not stepped, careful)
     prepared = _rewritten(model, data, start.x, liftings, P, settings, False)
     return _with_auxiliary(prepared, warm_start) if isinstance(warm_start, Solution) else prepared
 

@@ -20,6 +20,8 @@ _PROXIMAL = 1e-6  # times mu / x²: it makes the matrix definite along rays that
 _LARGEST_SIZE = 1e10  # at which a variable counts in that term, which must not underflow
 _OVER_BARRIER = 100.0  # mu / x² counts up to so many times the barrier's own curvature
 _OF_CURVATURE = 1e-3  # the final proximal term of a curved variable, which lies on no ray, at most
+# Its share for a variable that H does not touch, whose moves spoil the residual only by rounding.
+_OF_LINEAR = 1e-3
 _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to cover
 
 # The share of the diagonal that is always added. Without it, rounding alone would make the last
@@ -69,7 +71,7 @@ def request(
     usual = mu / jnp.minimum(sizes, _LARGEST_SIZE) ** 2
     # Capped by the barrier's own curvature, so that a variable in large units still moves.
     usual = jnp.where(barrier > 0, jnp.minimum(usual, _OVER_BARRIER * barrier), usual)
-    final = final_proximal / sizes**2
+    final = jnp.where(curvature.rows > 0, 1, _OF_LINEAR) * final_proximal / sizes**2
     proximal = _PROXIMAL * usual + jnp.where(
         own > 0, jnp.minimum(final, _OF_CURVATURE * own), final
     )

@@ -21,12 +21,11 @@ _VIOLATED = 1e-6  # the share of the weighed violation from which a constraint h
 _SLOPING = 1e-3  # a dual residual above this is no sign of a minimum
 _BARRIER_GAIN = 1e-2  # over mu: a smaller fall in merit is no progress
 _FEW_ROWS = 10  # beyond these that grows with the rows, as the feasibility phase's potential does
+_JAMMED = 1e-3  # a step so short gains only through penalties, which grow without limit in a jam
 _GAIN = 1e-6  # the least relative fall in merit that is progress
 _UNSETTLED = 0.3  # a fall of f by this share shows that it had not all but stopped
 _ADRIFT = 1e-3  # a run whose x keeps growing ends once it stands to gain less than this share of f
-_SETTLED = (
-    1e-2  # the gap from which f counts as near its final value, and the most that a gain counts
-)
+_SETTLED = 1e-2  # the gap from which f is near its final value, and the most that a gain counts
 _LONG_RUN = 150  # steps, within which a run that converges has stopped growing
 _NEAR_LEAST = 2.0  # times the least violation seen: a stall above this proves nothing
 
@@ -185,7 +184,8 @@ def _progress(iterate: Iterate, rows: int) -> Progress:
     advanced |= feasible & (
         gain > jnp.maximum(least * memory.measures.gap_scale, _BARRIER_GAIN * iterate.mu)
     )
-    advanced |= phase.seeking & (gain > _BARRIER_GAIN * phase.mu * max(1, rows / _FEW_ROWS))
+    gained = gain > _BARRIER_GAIN * phase.mu * max(1, rows / _FEW_ROWS)
+    advanced |= phase.seeking & gained & (memory.outcome.length > _JAMMED)
     return old._replace(
         idle=jnp.where(advanced, 0, old.idle + 1),
         kkt=jnp.where(advanced, jnp.minimum(old.kkt, report.kkt), old.kkt),
