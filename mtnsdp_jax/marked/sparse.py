@@ -122,10 +122,10 @@ def _cheapest_split(
         if known.careful and cost <= _AFFORDABLE:
             return decomposition.whole(entries, order), "as one dense block, since cliques stalled"
     if cliques.bytes > capacity:
-        other = "" if completable else f", and as one dense block {dense / _GIB:,.1f}"
+        other = "" if completable else f", and one dense block {dense / _GIB:,.1f}"
         raise memory.TooLargeError(
-            f"{known.name} has a largest clique of order {cliques.tree.orders.max():,}. By its cliques "
-            f"it needs about {cliques.bytes / _GIB:,.1f} GiB of memory{other}. The device has "
+            f"{known.name} has a largest clique of order {cliques.tree.orders.max():,}. So "
+            f"its cliques need about {cliques.bytes / _GIB:,.1f} GiB{other}. The device has "
             f"{capacity / _GIB:,.1f}. A tree or a narrow band has small cliques."
         )
     convert = decomposition.as_submatrices if completable else decomposition.as_sum

@@ -24,8 +24,8 @@ _OF_CURVATURE = 1e-3  # the final proximal term of a curved variable, which lies
 _OF_LINEAR = 1e-3
 _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to cover
 
-# The share of the diagonal that is always added. Without it, rounding alone would make the last
-# matrices indefinite, and the metric that cured them would stop every variable.
+# The share of the diagonal that is added once rounding makes the matrices indefinite. The metric
+# could cure that too, but only with a weight that would stop every variable.
 _NOISE = 8 * 2.0**-52
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
@@ -61,6 +61,7 @@ def request(
     final_proximal: Array,
     weights: tuple[Array, Array],
     allowed: Array,
+    noisy: Array,
 ) -> Request:
     """For the least multiple of the metric that serves. `weights` are the first two to try.
 
@@ -77,7 +78,7 @@ def request(
     )
     diagonal = barrier + own + equalities.gamma @ system.Jh.entrywise(jnp.square) + proximal
     metric = curvature.rows / sizes + _ROUNDING * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
-    proximal += _NOISE * jnp.abs(diagonal)
+    proximal += jnp.where(noisy, _NOISE * jnp.abs(diagonal), 0)
     return Request(proximal, metric, *weights, equalities.gamma, equalities.dual, allowed)
 
 

@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     removed: Array  # the share of the shift
     regularisation: Array
     last_regularisation: Array  # the latest that was not zero
+    noisy: Array  # whether a matrix near the solution has needed any, as rounding makes it do
     decrement: Array  # the gain in merit that the Newton model predicted
     gain: Array
     saddle: Array
@@ -83,6 +84,7 @@ class Outcome(NamedTuple):
             reach=zero + 1,
             decrement=zero + jnp.inf,
             saddle=jnp.array(True),  # no Newton system has shown otherwise
+            noisy=jnp.array(False),
             corrected=jnp.array(False),
             too_slow=jnp.array(False),
             curvature=jnp.zeros(variables),

@@ -22,6 +22,7 @@ _DAMPED = 0.1  # the share of the dual residual below which the rest is the damp
 _UNCENTRED_PATIENCE = 3  # steps without progress, after which x is as good as it will get
 _HELD_ROOM = 0.2  # the share of the way to the boundary that a step leaves while mu is held
 _ROUNDING = 1e-14  # of the merit function, over its terms
+_NOISY = 1e-4  # the gap from which rounding can make the Newton matrix indefinite
 _LATE = 10.0  # times the tolerance: from this gap, the barrier's rounding can be as large as mu
 
 
@@ -78,6 +79,8 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> Adva
         last_regularisation=jnp.where(
             regularisation > 0, regularisation, memory.outcome.last_regularisation
         ),
+        noisy=(iterate.report.complementarity < _NOISY)
+        & (memory.outcome.noisy | (regularisation > 0)),
         decrement=-descent.slope,
         gain=jnp.where((t > 0) & ~phase.seeking, 0, found.gain),
         saddle=at_saddle,

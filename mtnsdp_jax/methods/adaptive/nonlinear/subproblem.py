@@ -63,6 +63,7 @@ class Subproblem(NamedTuple):
             _final_proximal(iterate, problem.m),
             factorise.first_weights(memory.outcome, phase.seeking),
             allowed_error(iterate.report.kkt, measures, iterate.tol),
+            memory.outcome.noisy,
         )
         factored = problem.plan.solver.factorise(system, request)
         model = NewtonModel.at(system, factored.factor, measures, point.z, left, weight)
