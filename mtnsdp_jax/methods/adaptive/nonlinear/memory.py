@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
     removed: Array  # the share of the shift
     regularisation: Array
     last_regularisation: Array  # the latest that was not zero
-    noisy: Array  # whether a matrix near the solution has needed any, as rounding makes it do
+    noisy: Array  # whether rounding is taken to be what calls for it
     decrement: Array  # the gain in merit that the Newton model predicted
     gain: Array
     saddle: Array

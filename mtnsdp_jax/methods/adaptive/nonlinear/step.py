@@ -23,6 +23,8 @@ _UNCENTRED_PATIENCE = 3  # steps without progress, after which x is as good as i
 _HELD_ROOM = 0.2  # the share of the way to the boundary that a step leaves while mu is held
 _ROUNDING = 1e-14  # of the merit function, over its terms
 _NOISY = 1e-4  # the gap from which rounding can make the Newton matrix indefinite
+_HEAVY = 1e-2  # a regularisation that slows every variable
+_NOISY_PATIENCE = 2  # steps without progress
 _LATE = 10.0  # times the tolerance: from this gap, the barrier's rounding can be as large as mu
 
 
@@ -79,8 +81,7 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> Adva
         last_regularisation=jnp.where(
             regularisation > 0, regularisation, memory.outcome.last_regularisation
         ),
-        noisy=(iterate.report.complementarity < _NOISY)
-        & (memory.outcome.noisy | (regularisation > 0)),
+        noisy=_is_noisy(iterate, regularisation),
         decrement=-descent.slope,
         gain=jnp.where((t > 0) & ~phase.seeking, 0, found.gain),
         saddle=at_saddle,
@@ -125,6 +126,13 @@ def _target(
     target = Target.above(floor, jnp.maximum(jnp.minimum(mu, old), raised), present)
     no = jnp.array(False)
     return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)
+
+
+def _is_noisy(iterate: Iterate, regularisation: Array) -> Array:
+    """A heavy regularisation near a solution is put down to rounding, while that helps."""
+    memory: Memory = iterate.memory
+    still = memory.outcome.noisy & (memory.progress.idle < _NOISY_PATIENCE)
+    return (iterate.report.complementarity < _NOISY) & (still | (regularisation > _HEAVY))
 
 
 def _has_found_x(iterate: Iterate, r_d: Array, damped: Array) -> Array:
