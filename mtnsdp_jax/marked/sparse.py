@@ -20,6 +20,7 @@ from mtnsdp_jax.stacks.arrays import join, pick
 from mtnsdp_jax.structure import memory
 
 _GIB = 2**30
+_PADDING = 3  # by which uneven cliques, and their fronts, can exceed their estimated cost
 _AFFORDABLE = (
     1e10  # nanoseconds a step, up to which a dense block takes over from cliques that stall
 )
@@ -117,7 +118,7 @@ def _cheapest_split(
     dense = memory.of_blocks([(1, embedded)]) + memory.of_dense(variables, 0)
     if not completable and dense <= capacity:
         cost = costs.of_whole(embedded, variables)
-        if cliques.bytes > capacity or cost <= cliques.cost:
+        if cliques.bytes > capacity or cost <= _PADDING * cliques.cost:
             return decomposition.whole(entries, order), "as one dense block, which costs less here"
         if known.careful and cost <= _AFFORDABLE:
             return decomposition.whole(entries, order), "as one dense block, since cliques stalled"

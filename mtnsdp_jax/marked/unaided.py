@@ -24,7 +24,7 @@ from mtnsdp_jax.stacks.arrays import pick
 from mtnsdp_jax.structure.grouping import padded_stack
 from mtnsdp_jax.structure.sparse_blocks import SparseBlock
 
-_SAVING = 2.0  # the least: the costs are rough, and cliques may take more steps
+_SAVING = 4.0  # the least: cliques compile for longer, and their last steps may need refining
 _RIDGE = 1e-12  # of the diagonal, which is added so that every clique has a Cholesky factor
 
 
