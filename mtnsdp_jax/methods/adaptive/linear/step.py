@@ -21,7 +21,7 @@ _DEEPEST_CUT, _DEEPEST_WARM_CUT = 1e-3, 1e-4  # of mu in one step
 _CATCHING_UP = 0.9  # the share of the violation that a step removes once mu has reached its floor
 # The error, of a solution or a certificate, from which rounding in the factors can matter.
 _LATE = 1e-2
-_FORCING = 1e-2
+_FORCING = 1e-2  # the share of the gap that such rounding may then leave in the dual residual
 _MOST_CUTS = 40  # of a step that leaves a cone
 _CUTS = 0.5, 0.8  # their factors: for rounding in G, and for Y, whose reach is a close estimate
 _FALLING = 0.5  # a τ that a step has left below this has further to go
