@@ -110,7 +110,9 @@ class Terms:
 def added(parts: Sequence[Terms]) -> Terms:
     shape = np.broadcast_shapes(*(part.shape for part in parts))
     parts = _alike([part.broadcast(shape) for part in parts])
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW
+    }
     return replace(parts[0], **arrays)._collected()
 
 
