@@ -19,9 +19,10 @@ notebooks: $(VENV)/.dev
 benchmark-device: $(VENV)/.package
 	$(BIN)/python -m benchmarks.scaling
 
+# Ruff's cache misses a new module, which changes how the imports of unchanged files sort.
 lint: $(VENV)/.dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+	$(BIN)/ruff check --no-cache .
+	$(BIN)/ruff format --no-cache --check .
 	$(BIN)/mypy
 
 $(BIN)/python:

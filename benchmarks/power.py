@@ -4,11 +4,11 @@ With --relaxed, its semidefinite relaxation, beside Clarabel on the same cliques
 """
 
 import numpy as np
-from mtnsdp_jax.problems.network import Network
 
 import mtnsdp_jax as nsdp
 from benchmarks import datasets, power_peers
 from benchmarks.timing import heading, row, timed
+from mtnsdp_jax.problems.network import Network
 
 ABOVE, BELOW = 1e-4, 2e-4  # the published costs have five digits, and their gaps fewer
 
