@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mtnsdp_jax import checks, options
-from mtnsdp_jax.flat.plan import Plan
 from mtnsdp_jax.model.bounds import read_bounds
 from mtnsdp_jax.model.model import (
     Data,
@@ -27,8 +25,7 @@ from mtnsdp_jax.model.model import (
 from mtnsdp_jax.model.objects import constants_in, own_copy, settings_in, show_constants
 from mtnsdp_jax.model.variables import Layout, read_variables
 from mtnsdp_jax.newton.directions import Dual, read_direction
-from mtnsdp_jax.newton.solvers.matrix_free import MatrixFreeSolver
-from mtnsdp_jax.run import driver, prepare
+from mtnsdp_jax.run import attempts, driver, prepare
 from mtnsdp_jax.run.compiled import compiled
 from mtnsdp_jax.run.convert import Start
 from mtnsdp_jax.run.loop import Limits, Run, Settings
@@ -37,11 +34,8 @@ from mtnsdp_jax.solution import Solution, SolveError
 from mtnsdp_jax.state import State
 from mtnsdp_jax.status import Cause, Status
 from mtnsdp_jax.structure.concrete import is_discrete
-from mtnsdp_jax.structure.memory import TooLargeError
 
 _MOST_NAMES = 6  # of leaves, in one message
-# The ways to run, each with the statuses after which the next is tried.
-_Attempts = Iterator[tuple[Prepared, tuple[Status, ...]]]
 
 
 class Solver:
@@ -95,24 +89,29 @@ class Solver:
     @checks.solver_settings()
     def run(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> Solution:
         """Solve from x0, or from `warm_start` if it is given."""
-        model, data, start = self._read(x0, args, warm_start)
-        solver, differentiated = compiled(model, self._settings), _holds_tracers(data)
-        plain, start = jax.tree.map(_without_derivative, (data, start))
+        prepared = self._read(x0, args, warm_start)
+        data, solver = prepared.data, compiled(prepared.model, self._settings)
+        differentiated = _holds_tracers(data)
+        plain, start = jax.tree.map(_without_derivative, (data, prepared.start))
         if _is_traced((plain, start)):
             self._watch.require_no_host()
-            found = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
+            point, solution = solver.solve[bool(self._watch.verbose)](plain, start, self._limits)
         else:
-            careful = functools.partial(self._read, x0, args, warm_start, careful=True)
-            attempts = self._attempts(Prepared(model, plain, start), careful, differentiated)
-            found, plan = self._drive(attempts, args)
-            data = data._replace(plan=plan)
-        return show_constants(solver.attach(data, *found) if differentiated else found[1])
+            prepared = prepared._replace(data=plain, start=start)
+            forms = attempts.in_order(prepared, self._settings, differentiated)
+            result = attempts.best_of(forms, functools.partial(self._drive, args), self._watch)
+            point, solution = result.best.point, result.solution
+            data = data._replace(plan=result.plan)
+            if self._watch.throw and not solution.success:
+                raise SolveError(show_constants(solution))
+        return show_constants(solver.attach(data, point, solution) if differentiated else solution)
 
     @checks.solver_settings()
     def init(self, x0: Any, args: Any = None, *, warm_start: Any = None) -> State:
         """The state before the first step."""
-        model, data, start = self._read(x0, args, warm_start, stepped=True)
-        data, start = own_copy((data, start))  # a state outlives this call
+        prepared = self._read(x0, args, warm_start, stepped=True)
+        model = prepared.model
+        data, start = own_copy((prepared.data, prepared.start))  # a state outlives this call
         run = compiled(model, self._settings).init(data, start, self._limits)
         if not _is_traced(run):
             driver.check_start(model, data, run)
@@ -130,46 +129,10 @@ class Solver:
         """One whole outer iteration. A state that has ended is returned as it is."""
         return _step("step", state, args)
 
-    def _drive(self, attempts: _Attempts, args: Any) -> tuple[Any, Plan]:
-        """The point and the solution, and the plan that gave them."""
-        began, watch = time.perf_counter(), self._watch
-        for (model, data, start), failures in attempts:
-            solver, show = compiled(model, self._settings), self._state(model, data, args)
-            found = driver.drive(solver, data, start, self._limits, watch, show)
-            if int(found[1].status) not in failures:
-                break
-            if self._watch.time_limit is not None:
-                left = self._watch.time_limit - (time.perf_counter() - began)
-                watch = replace(watch, time_limit=max(0, left))
-        if watch.throw and not found[1].success:
-            raise SolveError(show_constants(found[1]))
-        return found, data.plan
-
-    def _attempts(
-        self, prepared: Prepared, careful: Callable[[], Prepared], differentiated: bool
-    ) -> _Attempts:
-        """Cliques and conjugate gradients give way to dense matrices, while those fit.
-
-        No analysis can tell whether they will stall. Only a dense block gives the derivative of a
-        dense multiplier.
-        """
-        if not differentiated and (cliques := prepare.by_cliques(prepared, self._settings)):
-            yield cliques, (Status.STALLED,)
-        model, data, _ = prepared
-        if isinstance(data.plan.solver, MatrixFreeSolver) and data.plan.solver.break_even:
-            trial = replace(data.plan, solver=replace(data.plan.solver, gives_up=np.int32(1)))
-            yield (
-                prepared._replace(data=data._replace(plan=trial)),
-                (Status.STALLED, Status.ALMOST_SOLVED),
-            )
-            data = data._replace(
-                plan=prepare.plan_for(model, data, self._settings, dense=True).plan
-            )
-        yield prepared._replace(data=data), (Status.STALLED,)
-        if model.rewriting and not differentiated:
-            with contextlib.suppress(TooLargeError):
-                if (dense := careful()).model != model:
-                    yield dense, ()
+    def _drive(self, args: Any, prepared: Prepared, watch: options.Watch) -> driver.Result:
+        model, data = prepared.model, prepared.data
+        solver, show = compiled(model, self._settings), self._state(model, data, args)
+        return driver.drive(solver, data, prepared.start, self._limits, watch, show)
 
     def _state(self, model: Model, data: Data, args: Any) -> Callable[[Run], State]:
         tree = functools.cache(lambda: read_args(self._args if args is None else args)[0])
@@ -177,13 +140,11 @@ class Solver:
 
     def _footprint(self, x0: Any) -> int:
         """About how many numbers the largest array of one solve holds."""
-        model = self._read(x0, None, None)[0]
+        model = self._read(x0, None, None).model
         n, entries = model.variables.size, sum(k * m * m for k, m in model.blocks.shapes)
         return n * (n + entries + model.equalities.size)
 
-    def _read(
-        self, x0: Any, args: Any, warm_start: Any, stepped: bool = False, careful: bool = False
-    ) -> Prepared:
+    def _read(self, x0: Any, args: Any, warm_start: Any, stepped: bool = False) -> Prepared:
         checks.require_64_bits()
         variables, x = read_variables(x0)
         tree, leaves = read_args(self._args if args is None else args)
@@ -192,9 +153,7 @@ class Solver:
             traced = self._trace(variables, tree, leaves)
         warm_start = self._warm_start if warm_start is None else warm_start
         data = Data(leaves, traced.captured, *bounds)
-        return prepare.prepare(
-            traced, data, x, warm_start, self._P, self._settings, stepped, careful
-        )
+        return prepare.prepare(traced, data, x, warm_start, self._P, self._settings, stepped)
 
     def _trace(self, variables: Layout, tree: Any, args: list[Any]) -> Traced:
         key = variables, tree, tuple((leaf.shape, leaf.dtype) for leaf in args)

@@ -99,7 +99,7 @@ def test_a_step_for_cuda_has_at_most_ten_branches_and_open_loops(linear):
     if linear:
         f, G = lambda x, _: x.sum(), lambda x, _: np.eye(30) + x[0] * np.eye(30)[::-1]
     solver = nsdp.Solver(f, G, h)
-    model, data, _ = solver._read(x0, args, None)
+    model, data = solver._read(x0, args, None)[:2]
     problem = lambda data: FlatProblem(model, data, 1.0)
     iterate = jax.eval_shape(solver.init, x0, args)._run.iterate
     step = jax.make_jaxpr(lambda d, i: nsdp.Adaptive().step(problem(d), i))(data, iterate)

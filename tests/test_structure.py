@@ -61,7 +61,7 @@ CONSERVATIVE = {
 @pytest.mark.parametrize("name", [*EXACT, *CONSERVATIVE])
 def test_pattern_holds_every_nonzero_derivative(name):
     function = (EXACT | CONSERVATIVE)[name]
-    model, data, _ = nsdp.Solver(jnp.sum, h=function)._read(np.ones(N), None, None)
+    model, data = nsdp.Solver(jnp.sum, h=function)._read(np.ones(N), None, None)[:2]
     found = patterns.find_patterns(model, patterns.visible(data))
     points = np.random.default_rng(0).normal(size=(8, N)) + np.eye(8, N) * 200
 
@@ -100,7 +100,7 @@ def test_pattern_and_degree_of_random_compositions_hold(chosen):
             x = STEPS[step](x)
         return x
 
-    model, data, _ = nsdp.Solver(jnp.sum, h=function)._read(np.ones(N), None, None)
+    model, data = nsdp.Solver(jnp.sum, h=function)._read(np.ones(N), None, None)[:2]
     found, (degree,) = patterns.find_patterns(model, patterns.visible(data)), model.degrees(model.h)
     x = np.random.default_rng(0).normal(size=N) / 2
     both = jax.jit(lambda x: (jax.jacfwd(function)(x), jax.jacfwd(jax.jacfwd(function))(x)))
@@ -113,7 +113,7 @@ def test_pattern_and_degree_of_random_compositions_hold(chosen):
 
 def test_zeros_in_args_are_not_taken_for_structure():
     solver = nsdp.Solver(lambda x, A: jnp.sum(x), h=lambda x, A: A @ x)
-    model, data, _ = solver._read(np.ones(N), BANDED, None)
+    model, data = solver._read(np.ones(N), BANDED, None)[:2]
     assert patterns.find_patterns(model, patterns.visible(data)).h.matrix().toarray().all()
 
 
@@ -166,7 +166,7 @@ def test_each_formula_gives_the_dense_newton_system(analysed, monkeypatch, direc
     random = np.random.default_rng(0)
     x, dx = jnp.asarray(random.uniform(-0.5, 0.5, (2, 80)))
     solver = nsdp.Solver(lambda x: jnp.sum(x**4), mixed_G, direction=direction)
-    model, data, _ = solver._read(x, None, None)
+    model, data = solver._read(x, None, None)[:2]
     assert {type(part.jacobian).__name__[:-4] for part in data.plan.parts} == kinds
 
     @jax.jit

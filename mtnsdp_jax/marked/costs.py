@@ -5,6 +5,8 @@ from typing import Any
 from mtnsdp_jax.structure.jacobians import FLOPS
 
 DECOMPOSING = 1e6  # what cliques must save, to repay their longer compiling
+# And as a factor: padding and fronts can triple their cost, and their last steps need refining.
+LEAST_SAVING = 4.0
 
 
 def of_block(order: Any) -> Any:

@@ -23,6 +23,10 @@ class Estimate(NamedTuple):
     cost: float  # nanoseconds a step
     bytes: float
 
+    def pays(self, dense_cost: float, capacity: int) -> bool:
+        """Whether to take these cliques in place of a dense block."""
+        return self.bytes <= capacity and costs.LEAST_SAVING * self.cost < dense_cost
+
     @property
     def note(self) -> str:
         orders = self.tree.orders

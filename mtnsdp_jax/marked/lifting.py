@@ -42,6 +42,7 @@ class Lifting:
     unit_from: np.ndarray  # (u, 2): those two
     mirrors: sparse.csr_array  # times r, this vanishes if the leaf is symmetric
     mirrored: np.ndarray  # the entry that each of those rows tests
+    surer: Callable[[], "Lifting"] | None = None  # a slower one, which loses less to rounding
 
 
 class Context(NamedTuple):
@@ -50,7 +51,6 @@ class Context(NamedTuple):
     name: str
     variables: int  # the user's
     capacity: int  # the device's bytes
-    careful: bool  # whether a faster form has stalled, so that accuracy comes first
     indices: Callable[[], list[np.ndarray]]  # the mark's integers
     samples: Callable[[int], np.ndarray]  # its floats at so many random x; see `inspection`
 

@@ -14,6 +14,7 @@ from mtnsdp_jax.marked.lifting import Context, Liftable, Lifting
 from mtnsdp_jax.marked.rewriting import Lifted, LinearRewriting
 from mtnsdp_jax.marked.tables import StartTables, join_liftings
 from mtnsdp_jax.model.blocks import BlockLayout, BlockLeaf
+from mtnsdp_jax.model.bounds import START_MARGIN
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.leaves import Leaf
 from mtnsdp_jax.model.model import Data, Model, Traced
@@ -21,8 +22,6 @@ from mtnsdp_jax.model.variables import Layout
 from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.stacks.arrays import join
 from mtnsdp_jax.structure import memory
-
-_BOUND_MARGIN = 1e-2  # by which x is moved inside its bounds, where G is sure to be defined
 
 
 class Rewritten(NamedTuple):
@@ -37,14 +36,14 @@ class Rewritten(NamedTuple):
         return self.data._replace(tables=self.data.tables._replace(units=units)), new
 
 
-def lift_marks(traced: Traced, data: Data, fixed_floats: bool, careful: bool) -> dict[int, Lifting]:
+def lift_marks(traced: Traced, data: Data, fixed_floats: bool) -> dict[int, Lifting]:
     """By the number of the leaf. Unless `fixed_floats`, the zeros of args may change later."""
     model, capacity = traced.model, memory.capacity(memory.device_of(data))
     indices = functools.cache(lambda: inspection.indices(traced, data))
     samples = inspection.Samples(model, data, fixed_floats)
 
     def context(number: int) -> Context:
-        known = model.blocks.names[number], model.variables.size, capacity, careful
+        known = model.blocks.names[number], model.variables.size, capacity
         return Context(*known, lambda: indices()[number], functools.partial(samples, number))
 
     liftings: dict[int, Lifting] = {}
@@ -103,7 +102,7 @@ def _units_and_start(
     rewriting, count = model.rewriting, len(tables.unit_from)
     assert isinstance(rewriting, LinearRewriting)
     functions = Functions(model, data)
-    point = functions.box.push_inside(model.variables.pack([*x, jnp.zeros(count)]), _BOUND_MARGIN)
+    point = functions.box.push_inside(model.variables.pack([*x, jnp.zeros(count)]), START_MARGIN)
 
     def flat(x: Array) -> Array:
         return join(rewriting.flatten(functions.G_leaves(x), data.tables))

@@ -20,10 +20,7 @@ from mtnsdp_jax.stacks.arrays import join, pick
 from mtnsdp_jax.structure import memory
 
 _GIB = 2**30
-_PADDING = 3  # by which uneven cliques, and their fronts, can exceed their estimated cost
-_AFFORDABLE = (
-    1e10  # nanoseconds a step, up to which a dense block takes over from cliques that stall
-)
+_AFFORDABLE = 1e10  # nanoseconds a step, up to which a dense block replaces cliques that stall
 
 
 class _Known(NamedTuple):
@@ -32,7 +29,6 @@ class _Known(NamedTuple):
     name: str
     variables: int
     capacity: int
-    careful: bool
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ class _OnPattern(Liftable):
 
     def lifting(self, context: Context) -> Lifting:
         form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")
-        known = _Known(context.name, context.variables, context.capacity, context.careful)
+        known = _Known(context.name, context.variables, context.capacity)
         return _lifting(Key(*context.indices()), form, self.completable, known)
 
 
@@ -103,34 +99,35 @@ def _lifting(key: Key, form: PatternForm, completable: bool, known: _Known) -> L
     pattern = Pattern.read(indices, order, form.is_complex, known.name)
     if completable:
         pattern.require_diagonal(order, known.name)
-    split, note = _cheapest_split(pattern.entries, form, completable, known)
-    tables = pattern.distinct, indices[pattern.distinct]
-    return from_split(split, pattern, order, form, tables, f"order {order:,}, {note}")
+    entries, variables = pattern.entries, min(known.variables, pattern.entries.size)
 
+    def lifting(split: Split, note: str) -> Lifting:
+        tables = pattern.distinct, indices[pattern.distinct]
+        return from_split(split, pattern, order, form, tables, f"order {order:,}, {note}")
 
-def _cheapest_split(
-    entries: np.ndarray, form: PatternForm, completable: bool, known: _Known
-) -> tuple[Split, str]:
-    order, variables, capacity = form.order, min(known.variables, entries.size), known.capacity
+    def whole(reason: str) -> Lifting:
+        return lifting(decomposition.whole(entries, order), f"as one dense block, {reason}")
+
     graph, load = decomposition.graph_of(entries, order), np.full(order, variables / order)
     cliques = decomposition.cheapest_tree(graph, load, form.is_complex, completable)
     embedded = order * (2 if form.is_complex else 1)
-    dense = memory.of_blocks([(1, embedded)]) + memory.of_dense(variables, 0)
-    if not completable and dense <= capacity:
-        cost = costs.of_whole(embedded, variables)
-        if cliques.bytes > capacity or cost <= _PADDING * cliques.cost:
-            return decomposition.whole(entries, order), "as one dense block, which costs less here"
-        if known.careful and cost <= _AFFORDABLE:
-            return decomposition.whole(entries, order), "as one dense block, since cliques stalled"
-    if cliques.bytes > capacity:
-        other = "" if completable else f", and one dense block {dense / _GIB:,.1f}"
+    dense_bytes = memory.of_blocks([(1, embedded)]) + memory.of_dense(variables, 0)
+    dense_fits = not completable and dense_bytes <= known.capacity
+    dense_cost = costs.of_whole(embedded, variables) if dense_fits else np.inf
+    if dense_fits and not cliques.pays(dense_cost, known.capacity):
+        return whole("which costs less here")
+    if cliques.bytes > known.capacity:
+        other = "" if completable else f", and one dense block {dense_bytes / _GIB:,.1f}"
         raise memory.TooLargeError(
             f"{known.name} has a largest clique of order {cliques.tree.orders.max():,}. So "
             f"its cliques need about {cliques.bytes / _GIB:,.1f} GiB{other}. The device has "
-            f"{capacity / _GIB:,.1f}. A tree or a narrow band has small cliques."
+            f"{known.capacity / _GIB:,.1f}. A tree or a narrow band has small cliques."
         )
     convert = decomposition.as_submatrices if completable else decomposition.as_sum
-    return convert(entries, order, cliques.tree), cliques.note
+    found = lifting(convert(entries, order, cliques.tree), cliques.note)
+    if dense_cost > _AFFORDABLE:
+        return found
+    return replace(found, surer=functools.cache(lambda: whole("since cliques stalled")))
 
 
 def from_split(

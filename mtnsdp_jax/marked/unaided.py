@@ -24,7 +24,6 @@ from mtnsdp_jax.stacks.arrays import pick
 from mtnsdp_jax.structure.grouping import padded_stack
 from mtnsdp_jax.structure.sparse_blocks import SparseBlock
 
-_SAVING = 4.0  # the least: cliques compile for longer, and their last steps may need refining
 _RIDGE = 1e-12  # of the diagonal, which is added so that every clique has a Cholesky factor
 
 
@@ -85,9 +84,8 @@ def _completed(values: Array, tables: _Tables, count: int, order: int) -> Array:
 def lifting_if_it_pays(block: SparseBlock, capacity: int) -> Lifting | None:
     count, order, nodes = block.leaf.count, block.leaf.order, block.graph.shape[0]
     cliques = decomposition.cheapest_tree(block.graph, block.load, False, False)
-    if (
-        _SAVING * cliques.cost > block.cost_share * count * costs.of_whole(order, block.variables)
-        or cliques.bytes > capacity
+    if not cliques.pays(
+        block.cost_share * count * costs.of_whole(order, block.variables), capacity
     ):
         return None
     entries = np.unique(decomposition.Slots.of(cliques.tree, nodes).keys)

@@ -183,3 +183,20 @@ def if_needed(condition: Array, compute: Callable[[], T], otherwise: T, blocks: 
     if any(is_estimated(*stack.shape[:2]) for stack in blocks):
         return jax.lax.cond(condition, compute, lambda: otherwise)
     return choose(condition, compute(), otherwise)
+
+
+def seldom(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A branch that stays one under vmap, where it is taken if any member needs it."""
+    taken = lambda: choose(condition, compute(), otherwise)
+    return jax.lax.cond(any_member(condition), taken, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Array) -> Array:
+    """The flag itself, or under vmap whether any member raises it."""
+    return flag
+
+
+@any_member.def_vmap
+def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flags)), False

@@ -11,6 +11,7 @@ from jax import Array, lax
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods import steps
 from mtnsdp_jax.methods.base import Guess, Iterate, Report, choose
+from mtnsdp_jax.model.bounds import START_MARGIN
 from mtnsdp_jax.newton.solvers import lu
 from mtnsdp_jax.newton.system import Factorisation, NewtonSystem, Point
 from mtnsdp_jax.stacks import cones
@@ -30,7 +31,6 @@ _SMALLEST_MU = 1e-2  # times tol: the paper stops at mu = 1e-9 for tol = 1e-7
 _RADIUS_FLOOR = 1e-13
 # MT's system can be singular far from the central path. Inner steps after so many guard against it.
 _UNGUARDED_STEPS = 3
-_BOUND_MARGIN = 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Okuno:
     def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate:
         """Begin at (x0, I, 0) or at the warm start, and move only what is not interior."""
         inside = jnp.all(problem.box.slacks(guess.x) > 0)
-        x = jnp.where(inside, guess.x, problem.box.push_inside(guess.x, _BOUND_MARGIN))
+        x = jnp.where(inside, guess.x, problem.box.push_inside(guess.x, START_MARGIN))
         Y = problem.zeros() if guess.Y is None else guess.Y
         Y = each(lambda Y: cones.add_identity(Y, _shift_inside(Y)), Y)
         z = jnp.zeros(problem.p) if guess.z is None else guess.z

@@ -16,6 +16,8 @@ from mtnsdp_jax.stacks.arrays import adjoint, join
 
 # By the convention of other solvers, a bound of this size is no bound.
 INFINITE = 1e19
+# By which a cold start is moved inside its bounds, as in Ipopt. The functions are defined there.
+START_MARGIN = 1e-2
 
 Side = list[Any] | None
 

@@ -1,6 +1,5 @@
 """The options that a program is compiled with. XLA takes them only for an outermost jit."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -35,9 +34,13 @@ def _known_options(device: Any) -> dict[str, Any]:
     """Those that this version of XLA has."""
     with jax.core.eval_context():
         probe = jax.jit(jax.lax.optimization_barrier).lower(jax.device_put(0.0, device))
-    known = {}
-    for name, value in (_CPU | _TINY).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            probe.compile({name: value})  # type: ignore[dict-item]
-            known[name] = value
-    return known
+
+    def is_known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    every = _CPU | _TINY
+    return every if is_known(every) else {k: v for k, v in every.items() if is_known({k: v})}

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from mtnsdp_jax.flat.plan import Plan
+from mtnsdp_jax.methods.base import Best
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.model.functions import Functions
 from mtnsdp_jax.model.model import Data, Model
-from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.options import Watch
 from mtnsdp_jax.run import log
 from mtnsdp_jax.run.compiled import Compiled
@@ -25,6 +27,12 @@ from mtnsdp_jax.status import Cause, Status
 _SLICE_STEPS, _SLICE_SECONDS = 10, (0.5, 4.0)
 
 
+class Result(NamedTuple):
+    solution: Solution
+    best: Best  # its flat point, and how that ranks
+    plan: Plan  # that gave it
+
+
 def drive(
     compiled: Compiled,
     data: Data,
@@ -32,7 +40,7 @@ def drive(
     limits: Limits,
     watch: Watch,
     show: Callable[[Run], object],
-) -> tuple[Point, Solution]:
+) -> Result:
     """Solve with concrete inputs. `show` turns a run into the state that a callback gets."""
     began = time.perf_counter()
     deadline = began + (np.inf if watch.time_limit is None else watch.time_limit)
@@ -76,7 +84,7 @@ def drive(
         solution = jax.block_until_ready(slices.finish(data, run))
     if watch.verbose:
         log.summary(solution, time.perf_counter() - began)
-    return run.iterate.best.point, solution
+    return Result(solution, run.iterate.best, data.plan)
 
 
 def check_start(model: Model, data: Data, run: Run) -> None:

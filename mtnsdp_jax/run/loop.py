@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from mtnsdp_jax.flat.problem import FlatProblem
-from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, choose
+from mtnsdp_jax.methods.base import Grade, Guess, Iterate, Method, any_member, choose
 from mtnsdp_jax.model import faults
 from mtnsdp_jax.newton.directions import Direction
 from mtnsdp_jax.newton.passes import AXIS
@@ -118,17 +118,6 @@ def complete(
         return after
 
     return lax.while_loop(lambda run: any_member(run.iterate.running), body, run)
-
-
-@jax.custom_batching.custom_vmap
-def any_member(flag: Array) -> Array:
-    """The flag itself, or under vmap whether any member raises it."""
-    return flag
-
-
-@any_member.def_vmap
-def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(flags)), False
 
 
 def batched_alike(run: Run, inputs: Any) -> Run:

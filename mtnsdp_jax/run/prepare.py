@@ -1,5 +1,7 @@
 """From the traced functions and the user's numbers to all that a run takes."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,14 +16,18 @@ from mtnsdp_jax.newton.directions import Dual
 from mtnsdp_jax.run.convert import Start, read_warm_start
 from mtnsdp_jax.run.loop import Settings
 from mtnsdp_jax.solution import Solution
-from mtnsdp_jax.structure import memory, sparse_blocks
+from mtnsdp_jax.structure import memory
 from mtnsdp_jax.structure.planner import Planned, make_plan
+from mtnsdp_jax.structure.sparse_blocks import SparseBlock
 
 
 class Prepared(NamedTuple):
     model: Model
     data: Data
     start: Start
+    # Other forms of the same problem, made on demand. Either may give None.
+    faster: Callable[[], "Prepared | None"] = lambda: None  # unmarked blocks, by their cliques
+    surer: Callable[[], "Prepared | None"] = lambda: None  # for when this form has stalled
 
 
 def plan_for(model: Model, data: Data, settings: Settings, dense: bool = False) -> Planned:
@@ -38,30 +44,43 @@ def prepare(
     P: Function | None,
     settings: Settings,
     stepped: bool,
-    careful: bool,
 ) -> Prepared:
-    """A run that is `stepped` may get other floats in args later. For `careful`, see `Context`."""
+    """A run that is `stepped` may get other floats in args later."""
     model, marked = traced.model, bool(traced.marks)
     start = Start(x) if warm_start is None else read_warm_start(model, warm_start, not marked)
     if not marked:
-        return Prepared(model, data._replace(plan=plan_for(model, data, settings).plan), start)
-    liftings = rewrite.lift_marks(traced, data, not stepped, careful)
-    prepared = _rewritten(model, data, start.x, liftings, P, settings, False)
-    return _with_auxiliary(prepared, warm_start) if isinstance(warm_start, Solution) else prepared
+        plan, blocks = plan_for(model, data, settings)
+        plain = Prepared(model, data._replace(plan=plan), start)
+        return plain._replace(faster=functools.partial(_by_cliques, plain, blocks, settings))
+
+    def lifted(liftings: dict[int, Lifting]) -> Prepared:
+        cold = _rewritten(model, data, start.x, liftings, P, settings, False)
+        return _with_auxiliary(cold, warm_start) if isinstance(warm_start, Solution) else cold
+
+    def surer() -> Prepared | None:
+        others = {number: v.surer() for number, v in liftings.items() if v.surer}
+        try:
+            return lifted(liftings | others) if others else None
+        except memory.TooLargeError:
+            return None
+
+    liftings = rewrite.lift_marks(traced, data, fixed_floats=not stepped)
+    return lifted(liftings)._replace(surer=surer)
 
 
-def by_cliques(prepared: Prepared, settings: Settings) -> Prepared | None:
-    """The same cold run with its sparse blocks decomposed, if that pays for any."""
-    model, data, start = prepared
-    large = any(order >= sparse_blocks.SMALLEST for _, order in model.blocks.shapes)
+def _by_cliques(
+    prepared: Prepared, blocks: tuple[SparseBlock, ...], settings: Settings
+) -> Prepared | None:
+    """The same cold run with those blocks decomposed, if that pays for any."""
+    model, data, start = prepared.model, prepared.data, prepared.start
     cold = all(part is None for part in (start.Y, start.z, start.lower, start.upper))
     # The iterates' eigenvalues would be the cliques', and a mesh shares only dense work.
-    if not large or not cold or model.rewriting or settings.keep_iterates or settings.mesh:
+    if not blocks or not cold or settings.keep_iterates or settings.mesh:
         return None
     capacity = memory.capacity(memory.device_of(data))
     liftings = {
         block.number: lifting
-        for block in plan_for(model, data, settings).sparse_blocks
+        for block in blocks
         if (lifting := unaided.lifting_if_it_pays(block, capacity))
     }
     if not liftings:
@@ -90,7 +109,7 @@ def _rewritten(
 
 def _with_auxiliary(cold: Prepared, solution: Solution) -> Prepared:
     """A warm start, if the solution's model was rewritten alike. Else only its x is used."""
-    model, data, start = cold
+    model, data, start = cold.model, cold.data, cold.start
     if not isinstance(solution.auxiliary, Auxiliary):
         return cold
     new, Y, z = solution.auxiliary

@@ -43,9 +43,9 @@ class Slices(NamedTuple):
             hoisted, run = jax.tree.map(_shape, opening.out_info)
             brief = tiny or sum(a.size for a in jax.tree.leaves((inputs, hoisted, run))) < _BRIEF
             if not stored:
-                futures = [submit(opening, brief)]
                 loop = jax.jit(advance).trace(jax.tree.leaves(data), hoisted, run, np.int32(0))
-                futures.append(submit(loop, tiny))
+                looping = submit(loop, tiny)  # first, since it takes the longest
+                futures = [submit(opening, brief), looping]
             finish = submit(jax.jit(self.finish).trace(data, run), brief).result()
         first, second = stored or (future.result() for future in futures)
         if not stored:

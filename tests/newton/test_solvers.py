@@ -69,7 +69,7 @@ def hermitian():
 def test_each_solver_gives_the_step_of_the_literal_equations(kind, build):
     f, x0, G, h, _ = build()
     solver = nsdp.Solver(f, G, h)
-    model, data, start = solver._read(x0, None, None)
+    model, data, start = solver._read(x0, None, None)[:3]
     assert chosen(solver, x0) == kind
     random = np.random.default_rng(0)
     a, b = random.normal(size=model.variables.size), random.normal(size=model.equalities.size)

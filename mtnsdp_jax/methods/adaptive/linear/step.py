@@ -10,7 +10,7 @@ from mtnsdp_jax.methods.adaptive.linear.factorise import factorise
 from mtnsdp_jax.methods.adaptive.linear.memory import Memory, Outcome
 from mtnsdp_jax.methods.adaptive.newton_steps import SHORT, NewtonModel, SearchDirection, Target
 from mtnsdp_jax.methods.adaptive.stopping import misses_only_stationarity
-from mtnsdp_jax.methods.base import Iterate, choose
+from mtnsdp_jax.methods.base import Iterate, choose, seldom
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.directions import Scaling
 from mtnsdp_jax.newton.system import Point
@@ -52,7 +52,7 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> tupl
     forced = jnp.where(report.kkt < _LATE, _FORCING * report.complementarity, 0)
     allowed = jnp.maximum(newton.FINAL_GAP * iterate.tol, forced) * memory.measures.r_d_scale
     sharpened = lambda: _sharpened(embedding, step, removed, allowed, moves_tau)
-    step = lax.cond(late | dual_only, sharpened, lambda: step)
+    step = seldom(late | dual_only, sharpened, step)
     share = newton.share_of_reach(SearchDirection(step.delta, *step.reach), target, memory.warm)
     usable = cones.all_finite((step.delta.x, step.delta.z, step.reach))
     longest = Sides(*(jnp.where(usable, jnp.minimum(1, share * r), 0) for r in step.reach))

@@ -29,7 +29,8 @@ _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to 
 _NOISE = 8 * 2.0**-52
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
-_LEAST_WEIGHT, _FIRST_WEIGHT = 1e-8, 100.0
+_LEAST_WEIGHT, _HEAVY_WEIGHT = 1e-8, 100.0
+_CONVEX_WEIGHT = 4.0  # 1 would cancel a negative curvature exactly, and the step overshoot
 _GROWTH, _DECAY = 4.0, 8.0  # after a very short step; and for the first try after a definite matrix
 _VERY_SHORT = 0.1  # the length of such a step
 _FALLING_WELL = 0.2  # the share of the shift that a step of the feasibility phase should remove
@@ -46,6 +47,11 @@ class Curvature(NamedTuple):
     def of(cls, H: terms.Hessian, sizes: Array) -> "Curvature":
         magnitudes: Any = abs(H)
         return cls(sizes, magnitudes @ sizes, terms.diagonal([H], sizes.size))
+
+    @property
+    def couples(self) -> Array:
+        """Whether H is more than a diagonal: whether any two variables multiply each other."""
+        return jnp.any(self.rows > (1 + _ROUNDING) * jnp.abs(self.diagonal) * self.sizes)
 
 
 class EqualityWeights(NamedTuple):
@@ -82,17 +88,19 @@ def request(
     return Request(proximal, metric, *weights, equalities.gamma, equalities.dual, allowed)
 
 
-def first_weights(outcome: Outcome, seeking: Array) -> tuple[Array, Array]:
+def first_weights(outcome: Outcome, seeking: Array, coupled: Array) -> tuple[Array, Array]:
     """The first two regularisations to try, as in the method of Levenberg and Marquardt.
 
-    The feasibility phase begins with a heavy one, and keeps it while the shift falls well. So if
-    the linear variables alone can make G feasible, the others stay where the user put them.
+    The feasibility phase begins with one that makes its model convex, and keeps it while the shift
+    falls well. Where variables are `coupled` it is heavy. So if the linear ones alone can make G
+    feasible, the others stay where the user put them.
     """
     last = outcome.last_regularisation
     easing = jnp.where(outcome.removed > _FALLING_WELL, last, last / _GROWTH)
     after_short = jnp.where(outcome.regularisation > 0, _GROWTH * last, last)
     first = jnp.where(outcome.length < _VERY_SHORT, after_short, 0)
-    first = jnp.where(seeking, jnp.where(last > 0, easing, _FIRST_WEIGHT), first)
+    opening = jnp.where(coupled, _HEAVY_WEIGHT, _CONVEX_WEIGHT)
+    first = jnp.where(seeking, jnp.where(last > 0, easing, opening), first)
     return first, jnp.where(last > 0, last / _DECAY, _LEAST_WEIGHT)
 
 

@@ -17,11 +17,12 @@ from mtnsdp_jax.methods.adaptive.nonlinear.memory import (
     Progress,
     Units,
 )
-from mtnsdp_jax.methods.adaptive.nonlinear.start import BOUND_MARGIN, Opening, begin
+from mtnsdp_jax.methods.adaptive.nonlinear.start import Opening, begin
 from mtnsdp_jax.methods.adaptive.nonlinear.step import newton_step
 from mtnsdp_jax.methods.adaptive.nonlinear.verdict import has_found_way_in, judge
 from mtnsdp_jax.methods.adaptive.residuals import Measures, Scales, measure, variable_sizes
 from mtnsdp_jax.methods.base import Guess, Iterate, Move, Report, choose
+from mtnsdp_jax.model.bounds import START_MARGIN
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.stacks import cones
@@ -35,7 +36,7 @@ class LineSearch(NamedTuple):
     restarts: int
 
     def start(self, problem: FlatProblem, guess: Guess, tol: Array) -> Iterate:
-        x = problem.box.push_inside(guess.x, BOUND_MARGIN if guess.Y is None else warm.BOUND_MARGIN)
+        x = problem.box.push_inside(guess.x, START_MARGIN if guess.Y is None else warm.BOUND_MARGIN)
         values, linear = problem.values(x), problem.linearise(x)
         point, mu, t, phase = begin(
             problem, guess._replace(x=x), values, linear, jnp.int32(0), jnp.array(True), tol
@@ -46,7 +47,7 @@ class LineSearch(NamedTuple):
         return Iterate.first(point, mu, tol, report, memory)
 
     def before_start(self, problem: FlatProblem, x: Array, tol: Array) -> Iterate | None:
-        x, G, h = problem.box.push_inside(x, BOUND_MARGIN), problem.zeros(), jnp.zeros(problem.p)
+        x, G, h = problem.box.push_inside(x, START_MARGIN), problem.zeros(), jnp.zeros(problem.p)
         phase, outcome = Phase.none(G, h), Outcome.none(x.size, h.size)
         progress = Progress.none()._replace(over=jnp.array(True))
         memory = Memory(x, jnp.zeros(()), phase, outcome, Measures.none(problem), progress)

@@ -18,7 +18,8 @@ _ROOM = 0.3  # a relaxed block's least eigenvalue, over its violation
 _LEAST_VIOLATION = 0.1  # in the block's unit: what a smaller one counts as
 _MARGIN = 0.5  # the share of a feasible block's least eigenvalue that the feasibility phase keeps
 _MU = 3.0  # the first mu, over f's unit a block; at most the blocks' mean order
-_FEW_BLOCKS, _LARGEST_GAP = 30, 30.0  # the second is in f's units
+_FEW_BLOCKS = 30  # among so many at most, f's unit is shared
+_LARGEST_GAP = 30.0  # in f's units: a larger first gap only takes more steps to close
 _POWERS = 1, 2, -1, 3, 4  # of ten, by which restarts scale x0; far out, G may be flat
 _JITTER, _JITTER_GROWTH = 0.1, 3.0  # of a restart; and for each such power, to reach other basins
 
@@ -52,10 +53,10 @@ def first_mu(f_unit: Array, blocks: Array, rows: Array | int) -> Array:
     """The blocks share f's unit.
 
     Thousands of them would leave each a barrier too weak to keep long steps off its boundary. So
-    beyond a few, more blocks raise the gap instead, up to a limit.
+    beyond a few, more blocks raise the gap instead, as more rows do, up to a limit.
     """
-    sharing = jnp.minimum(blocks, jnp.maximum(_FEW_BLOCKS, blocks / _LARGEST_GAP))
-    return f_unit / sharing * jnp.clip(rows / blocks, 1, _MU)
+    share = jnp.clip(rows / blocks, 1, _MU) / jnp.minimum(blocks, _FEW_BLOCKS)
+    return f_unit * jnp.minimum(share, _LARGEST_GAP / jnp.maximum(rows, 1))
 
 
 def widened(phase: Phase, G: Blocks, mu_rose: Array) -> Phase:

@@ -57,6 +57,14 @@ def least_mu(phase: Phase, t: Array, mu: Array, curved: bool) -> Array:
     return jnp.where(phase.warm, 0, jnp.maximum(CUT * phase.mu * t, gradual))
 
 
+def most_mu(mu: Array, present: Array, trusted: Array) -> Array:
+    """Mehrotra's rule cuts the `present` gap of a row, even where that has stayed above mu.
+
+    A step on a curved G can miss its target tenfold, and to hold that target would be to crawl.
+    """
+    return jnp.where(trusted, jnp.maximum(mu, present), mu)
+
+
 def raised_mu(outcome: Outcome, mu: Array, worth: Array, rows: int) -> Array:
     """A short step with far more than the gap to gain shows that mu fell too soon.
 

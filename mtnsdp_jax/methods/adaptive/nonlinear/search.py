@@ -12,7 +12,7 @@ from mtnsdp_jax.methods.adaptive.newton_steps import NewtonModel, is_dual_inside
 from mtnsdp_jax.methods.adaptive.nonlinear.directions import Descent
 from mtnsdp_jax.methods.adaptive.nonlinear.memory import Phase
 from mtnsdp_jax.methods.adaptive.nonlinear.merit import Merit
-from mtnsdp_jax.methods.base import choose, if_needed
+from mtnsdp_jax.methods.base import choose, if_needed, seldom
 from mtnsdp_jax.methods.steps import backtrack
 from mtnsdp_jax.model.functions import Values
 from mtnsdp_jax.newton.system import Delta, Point
@@ -85,7 +85,7 @@ class ArcSearch(NamedTuple):
             return self._backtrack(here, noise, longest)
 
         blocked = ~trusted & (direction.length < 1)
-        T = lax.cond(blocked, lambda: each(turning, system.scalings, delta.G), problem.zeros)
+        T = seldom(blocked, lambda: each(turning, system.scalings, delta.G), problem.zeros())
         found, arc, slack, _ = self._backtrack_turning(
             here, noise, T, jnp.where(blocked, 1, longest)
         )

@@ -19,7 +19,6 @@ from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.stacks.cones import Blocks, block_sizes, divisor, each
 
-BOUND_MARGIN = 1e-2  # as in Ipopt
 _INTERIOR = 1e-8  # a block whose least eigenvalue is below this, in its units, is relaxed
 _ROUNDING = 1e-14  # and so is one where it is below this share of the largest entry
 _FAR = 100.0  # times the variables' sizes: from here, Newton's steps for linear constraints jam

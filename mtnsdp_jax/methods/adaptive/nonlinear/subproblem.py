@@ -61,7 +61,7 @@ class Subproblem(NamedTuple):
             ),
             mu,
             _final_proximal(iterate, problem.m),
-            factorise.first_weights(memory.outcome, phase.seeking),
+            factorise.first_weights(memory.outcome, phase.seeking, curvature.couples),
             allowed_error(iterate.report.kkt, measures, iterate.tol),
             memory.outcome.noisy,
         )
