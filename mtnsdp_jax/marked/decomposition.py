@@ -100,6 +100,20 @@ class Slots(NamedTuple):
         keys, cliques, shared = (np.concatenate(part) for part in zip(*parts, strict=True))
         return cls(keys, cliques, shared, blocks)
 
+    def find(self, cliques: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The slot of each entry in its clique, or −1."""
+        distinct, entry = np.unique(self.keys, return_inverse=True)
+        labels = self.cliques * distinct.size + entry
+        by_label = np.argsort(labels)
+        places = _find(labels[by_label], cliques * distinct.size + np.searchsorted(distinct, keys))
+        return np.where(places < 0, -1, by_label[places])
+
+    def owning(self, keys: np.ndarray) -> np.ndarray:
+        """The one slot of each entry that lies in no separator."""
+        own = np.flatnonzero(~self.shared)
+        own = own[np.argsort(self.keys[own])]
+        return own[np.searchsorted(self.keys[own], keys)]
+
 
 def whole(entries: np.ndarray, order: int) -> Split:
     """As one dense block. `entries` are the sorted keys of the upper entries, here and below."""
@@ -115,13 +129,10 @@ def whole(entries: np.ndarray, order: int) -> Split:
 def as_sum(entries: np.ndarray, order: int, tree: CliqueTree) -> Split:
     """At the start, the cliques that hold an entry have equal shares of it."""
     slots = Slots.of(tree, order)
-    keys, entry, holders = np.unique(slots.keys, return_inverse=True, return_counts=True)
+    _, entry, holders = np.unique(slots.keys, return_inverse=True, return_counts=True)
     source = _find(entries, slots.keys)
     own, new = np.flatnonzero(~slots.shared & (source >= 0)), np.flatnonzero(slots.shared)
-    labels = slots.cliques * keys.size + entry
-    by_label = np.argsort(labels)
-    wanted = np.array(tree.parents)[slots.cliques[new]] * keys.size + entry[new]
-    above = by_label[np.searchsorted(labels[by_label], wanted)]  # the same entry in the parent
+    above = slots.find(np.array(tree.parents)[slots.cliques[new]], slots.keys[new])
     count, numbers = slots.keys.size, np.arange(new.size)
     of_new = selection(new, numbers, (count, new.size)) - selection(
         above, numbers, (count, new.size)

@@ -1,4 +1,4 @@
-"""What the host can learn of G's marked leaves before a run: their indices, and their zeros."""
+"""What the host can learn of G's marked leaves before a run: their indices, elements and zeros."""
 
 import functools
 import math
@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from mtnsdp_jax.marked.elements import Elements
+from mtnsdp_jax.marked.tables import KEPT
 from mtnsdp_jax.model.degree import degrees
 from mtnsdp_jax.model.equations import REINDEXING
 from mtnsdp_jax.model.model import Data, Model, Traced
 from mtnsdp_jax.model.program import Constants, Program
-from mtnsdp_jax.structure import concrete
+from mtnsdp_jax.structure import concrete, patterns
 from mtnsdp_jax.structure.sparsity import Known, interpret
 
 
@@ -45,6 +47,17 @@ def indices(traced: Traced, data: Data) -> dict[int, list[np.ndarray]]:
                 )
             arrays[number].append(value)
     return arrays
+
+
+def elements(model: Model, data: Data) -> list[Elements]:
+    """Of each result of G."""
+    with patterns.Lent(data) as lent:
+        return _elements(model, lent)
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _elements(model: Model, lent: patterns.Lent) -> list[Elements]:
+    return [Elements.of(result) for result in patterns.of_results(model, lent.data)]
 
 
 def _evaluate(jaxpr: Jaxpr, inputs: Sequence[np.ndarray | None]) -> list[np.ndarray | None]:

@@ -42,6 +42,7 @@ class Lifting:
     unit_from: np.ndarray  # (u, 2): those two
     mirrors: sparse.csr_array  # times r, this vanishes if the leaf is symmetric
     mirrored: np.ndarray  # the entry that each of those rows tests
+    of_moduli: sparse.csr_array | None = None  # adds to the slots: of |r|, with the start's signs
     surer: Callable[[], "Lifting"] | None = None  # a slower one, which loses less to rounding
 
 
@@ -53,6 +54,7 @@ class Context(NamedTuple):
     capacity: int  # the device's bytes
     indices: Callable[[], list[np.ndarray]]  # the mark's integers
     samples: Callable[[int], np.ndarray]  # its floats at so many random x; see `inspection`
+    elements: Callable[[], Any]  # its floats' `Elements`
 
 
 class Liftable(Mark):

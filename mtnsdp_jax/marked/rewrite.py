@@ -12,7 +12,7 @@ from jax import Array, lax
 from mtnsdp_jax.marked import inspection
 from mtnsdp_jax.marked.lifting import Context, Liftable, Lifting
 from mtnsdp_jax.marked.rewriting import Lifted, LinearRewriting
-from mtnsdp_jax.marked.tables import StartTables, join_liftings
+from mtnsdp_jax.marked.tables import Fitted, StartTables, join_liftings
 from mtnsdp_jax.model.blocks import BlockLayout, BlockLeaf
 from mtnsdp_jax.model.bounds import START_MARGIN
 from mtnsdp_jax.model.functions import Functions
@@ -26,25 +26,31 @@ from mtnsdp_jax.structure import memory
 
 class Rewritten(NamedTuple):
     model: Model
-    data: Data  # its tables have no units yet
+    data: Data  # its tables are not yet fitted to a start
     start: StartTables
 
     def at(self, x: list[Any]) -> tuple[Data, Array]:
         """The data for a run from the user's x, and the start of the new variables."""
         inputs = lax.stop_gradient((self.data._replace(plan=None), x))
-        units, new = _units_and_start(replace(self.model, scalings=()), *inputs, self.start)
-        return self.data._replace(tables=self.data.tables._replace(units=units)), new
+        fitted, new = _fitted(replace(self.model, scalings=()), *inputs, self.start)
+        return self.data._replace(tables=self.data.tables._replace(fitted=fitted)), new
 
 
 def lift_marks(traced: Traced, data: Data, fixed_floats: bool) -> dict[int, Lifting]:
     """By the number of the leaf. Unless `fixed_floats`, the zeros of args may change later."""
     model, capacity = traced.model, memory.capacity(memory.device_of(data))
     indices = functools.cache(lambda: inspection.indices(traced, data))
+    elements = functools.cache(lambda: inspection.elements(model, data))
     samples = inspection.Samples(model, data, fixed_floats)
 
     def context(number: int) -> Context:
         known = model.blocks.names[number], model.variables.size, capacity
-        return Context(*known, lambda: indices()[number], functools.partial(samples, number))
+        return Context(
+            *known,
+            indices=lambda: indices()[number],
+            samples=functools.partial(samples, number),
+            elements=lambda: elements()[number],
+        )
 
     liftings: dict[int, Lifting] = {}
     for kind in {type(mark) for mark in traced.marks.values()}:
@@ -85,7 +91,7 @@ def rewrite(model: Model, data: Data, liftings: dict[int, Lifting], unaided: boo
         lower=data.lower and [*data.lower, np.array(-np.inf)],
         upper=data.upper and [*data.upper, np.array(np.inf)],
         plan=None,
-        tables=joined.tables._replace(units=np.ones(len(joined.start.unit_from))),
+        tables=joined.tables,
     )
     return Rewritten(model, data, joined.start)
 
@@ -95,9 +101,7 @@ def _list_of(leaves: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _units_and_start(
-    model: Model, data: Data, x: list[Array], tables: StartTables
-) -> tuple[Array, Array]:
+def _fitted(model: Model, data: Data, x: list[Array], tables: StartTables) -> tuple[Fitted, Array]:
     """A unit is the size of G's own entries, or of their change as x changes by its own size."""
     rewriting, count = model.rewriting, len(tables.unit_from)
     assert isinstance(rewriting, LinearRewriting)
@@ -112,4 +116,5 @@ def _units_and_start(
     sizes = tables.magnitudes @ jnp.maximum(jnp.abs(r), jnp.abs(slope))
     sizes = jnp.where(sizes > 0, sizes, cones.divisor(cones.typical(sizes)))
     units = jnp.prod(jnp.sqrt(sizes)[tables.unit_from], axis=1)
-    return units, tables.start @ r / units
+    signs = None if data.tables.fitted.signs is None else jnp.sign(r)
+    return Fitted(units, signs), tables.start @ r / units

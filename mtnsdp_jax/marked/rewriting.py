@@ -24,6 +24,7 @@ class Auxiliary(NamedTuple):
     new: Array  # the new variables
     Y: list[Array]
     z: list[Array]
+    signs: Array | None = None  # on which their meaning rests
 
 
 class Lifted(NamedTuple):
@@ -68,7 +69,8 @@ class LinearRewriting:
         return [leaf.form.flatten(results[leaf.number], own) for leaf, own in pairs]
 
     def _slots(self, r: Array, new: Array, tables: Tables) -> Array:
-        return tables.slots @ join([r, tables.units * new])
+        units, signs = tables.fitted
+        return tables.slots @ join([r, units * new] + ([] if signs is None else [signs * r]))
 
     def blocks(self, results: Sequence[Array], new: Array, tables: Tables) -> list[Array]:
         slots = self._slots(join(self.flatten(results, tables)), new, tables)
@@ -116,7 +118,8 @@ class LinearRewriting:
         return (
             restored
             if self.unaided
-            else restored | {"auxiliary": Auxiliary(tables.units * new, Y, z)}
+            else restored
+            | {"auxiliary": Auxiliary(tables.fitted.units * new, Y, z, tables.fitted.signs)}
         )
 
     def _multipliers(self, Y: list[Array], of_ties: Array, tables: Tables) -> Any:
@@ -124,7 +127,7 @@ class LinearRewriting:
         kept, sizes = self.kept, [leaf.size for leaf in self.lifted]
 
         def pairing(r: Array) -> Array:
-            slots = self._slots(r, jnp.zeros_like(tables.units), tables)
+            slots = self._slots(r, jnp.zeros_like(tables.fitted.units), tables)
             value = cones.inner(
                 tuple(pick(slots, at) for at in tables.stacks), tuple(Y[len(kept) :])
             )

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mtnsdp_jax.marked import costs, decomposition
 from mtnsdp_jax.marked.decomposition import Split
+from mtnsdp_jax.marked.elements import Elements, kept_whole
 from mtnsdp_jax.marked.lifting import ZERO, Context, Form, Key, Liftable, Lifting, selection
 from mtnsdp_jax.marked.pattern import Pattern, as_coordinates
 from mtnsdp_jax.marked.tables import KEPT
@@ -46,7 +47,9 @@ class _OnPattern(Liftable):
     def lifting(self, context: Context) -> Lifting:
         form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")
         known = _Known(context.name, context.variables, context.capacity)
-        return _lifting(Key(*context.indices()), form, self.completable, known)
+        summed = not (self.completable or form.is_complex)
+        key = Key(*context.indices(), *(context.elements() if summed else ()))
+        return _lifting(key, form, self.completable, known)
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +98,7 @@ class PatternForm:
 
 @functools.lru_cache(maxsize=KEPT)
 def _lifting(key: Key, form: PatternForm, completable: bool, known: _Known) -> Lifting:
-    (indices,), order = key.arrays, form.order
+    (indices, *elements), order = key.arrays, form.order
     pattern = Pattern.read(indices, order, form.is_complex, known.name)
     if completable:
         pattern.require_diagonal(order, known.name)
@@ -125,6 +128,9 @@ def _lifting(key: Key, form: PatternForm, completable: bool, known: _Known) -> L
         )
     convert = decomposition.as_submatrices if completable else decomposition.as_sum
     found = lifting(convert(entries, order, cliques.tree), cliques.note)
+    if elements:
+        slots = decomposition.Slots.of(cliques.tree, order)
+        found = kept_whole(found, pattern, slots, order, Elements(*elements))
     if dense_cost > _AFFORDABLE:
         return found
     return replace(found, surer=functools.cache(lambda: whole("since cliques stalled")))

@@ -14,16 +14,23 @@ from mtnsdp_jax.structure.grouping import size_classes
 KEPT = 32  # results of each analysis on the host
 
 
+class Fitted(NamedTuple):
+    """What is taken from the start of a run. Until then it is all ones."""
+
+    units: Any  # of u, which the solver sees divided by them
+    signs: Any  # of r; None unless a lifting takes its moduli
+
+
 class Tables(NamedTuple):
     """r joins the leaves' vectors. So do u and the slots, the last of which is 0."""
 
-    slots: SparseMap  # from r, then u
+    slots: SparseMap  # from r, then u, then any moduli
     stacks: list[Any]
     ties: SparseMap | None
     mirrors: list[SparseMap | None]  # for each leaf, as are the next two
     mirrored: list[Any]
     forms: list[Any]
-    units: Any = None  # of u, which the solver sees divided by them
+    fitted: Fitted
 
 
 class StartTables(NamedTuple):
@@ -46,7 +53,14 @@ def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
     def offsets(name: str) -> np.ndarray:
         return np.cumsum([0, *(getattr(lifting, name).shape[0] for lifting in liftings)])
 
-    slots = sparse.hstack([joined("of_result"), joined("of_new")], format="csr")
+    of_result, of_new = joined("of_result"), joined("of_new")
+    of_moduli = sparse.block_diag(
+        [
+            sparse.csr_array(v.of_result.shape) if v.of_moduli is None else v.of_moduli
+            for v in liftings
+        ]
+    )
+    slots = sparse.hstack([of_result, of_new, *[of_moduli] * (of_moduli.nnz > 0)], format="csr")
     slots.resize(slots.shape[0] + 1, slots.shape[1])
     stacks, sources = _stacks(liftings, offsets("of_result"))
     tables = Tables(
@@ -56,6 +70,9 @@ def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
         mirrors=[_if_any(lifting.mirrors) for lifting in liftings],
         mirrored=[lifting.mirrored for lifting in liftings],
         forms=[lifting.tables for lifting in liftings],
+        fitted=Fitted(
+            np.ones(of_new.shape[1]), np.ones(of_result.shape[1]) if of_moduli.nnz else None
+        ),
     )
     pairs = zip(liftings, offsets("magnitudes"), strict=False)
     unit_from = np.concatenate([lifting.unit_from + offset for lifting, offset in pairs])

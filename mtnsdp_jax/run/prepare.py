@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from mtnsdp_jax.marked import rewrite, unaided
 from mtnsdp_jax.marked.lifting import Lifting
@@ -112,7 +113,7 @@ def _with_auxiliary(cold: Prepared, solution: Solution) -> Prepared:
     model, data, start = cold.model, cold.data, cold.start
     if not isinstance(solution.auxiliary, Auxiliary):
         return cold
-    new, Y, z = solution.auxiliary
+    new, Y, z, signs = solution.auxiliary
     layouts: list[Any] = [model.variables.leaves[-1:], model.blocks.leaves, model.equalities.leaves]
     if [[a.shape for a in part] for part in ([new], Y, z)] != [
         [v.shape for v in part] for part in layouts
@@ -128,5 +129,8 @@ def _with_auxiliary(cold: Prepared, solution: Solution) -> Prepared:
             jnp.zeros_like(new),
         ]
 
-    x = [*start.x[:-1], new / data.tables.units]
-    return cold._replace(start=Start(x, Y, z, *map(bounds, solution.bound_multipliers)))
+    fitted = data.tables.fitted
+    if signs is not None and np.shape(signs) == np.shape(fitted.signs):
+        data = data._replace(tables=data.tables._replace(fitted=fitted._replace(signs=signs)))
+    x = [*start.x[:-1], new / fitted.units]
+    return cold._replace(data=data, start=Start(x, Y, z, *map(bounds, solution.bound_multipliers)))

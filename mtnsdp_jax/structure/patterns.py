@@ -59,6 +59,35 @@ def digest(data: Data) -> bytes:
     return summary.digest()
 
 
+class Lent:
+    """Visible data that a cache knows by its digest, and holds only inside a `with`."""
+
+    def __init__(self, data: Data) -> None:
+        self.data: Any = visible(data)
+        self.digest = digest(self.data)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lent) and self.digest == other.digest
+
+    def __enter__(self) -> "Lent":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.data = None
+
+
+def of_results(model: Model, data: Data) -> list[Dependence]:
+    """Of each array that the program G returns."""
+
+    def product(functions: Functions, x: Array, dx: Array) -> list[Array]:
+        return jax.jvp(functions.G_leaves, (x,), (dx,))[1]
+
+    return [slope.dependence for slope in _interpreted(product, model, data)]
+
+
 def find_patterns(model: Model, data: Data) -> Patterns:
     def products(functions: Functions, x: Array, dx: Array) -> Any:
         (G, _), (dG, dh) = jax.jvp(lambda x: (functions.G(x), functions.h(x)), (x,), (dx,))

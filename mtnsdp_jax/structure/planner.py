@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,20 +21,6 @@ _WORTH_ANALYSING = 3e5  # nanoseconds: a dense step that costs less is not worth
 _KEPT = 32  # plans
 
 
-class _Lent:
-    """Data that the cache knows by its digest, and does not keep."""
-
-    def __init__(self, data: Data) -> None:
-        self.data: Any = patterns.visible(data)
-        self.digest = patterns.digest(self.data)
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Lent) and self.digest == other.digest
-
-
 class Planned(NamedTuple):
     plan: Plan
     sparse_blocks: tuple[SparseBlock, ...]  # which another model might solve by their cliques
@@ -51,15 +37,12 @@ def make_plan(
     jacobians = Jacobians(model, sides, direction, devices, memory.capacity(memory.device_of(data)))
     if jacobians.dense_cost < _WORTH_ANALYSING:
         return _plan(jacobians, False, None)
-    lent = _Lent(data)
-    try:
+    with patterns.Lent(data) as lent:
         return _plan(jacobians, regularises and direction is not None, lent)
-    finally:
-        lent.data = None
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _plan(jacobians: Jacobians, free_choice: bool, lent: _Lent | None) -> Planned:
+def _plan(jacobians: Jacobians, free_choice: bool, lent: patterns.Lent | None) -> Planned:
     memory.require_fit(jacobians.capacity, jacobians.shapes)
     blocks: tuple[SparseBlock, ...] = ()
     if lent is None:
