@@ -3,7 +3,7 @@
 An element's matrix is singular, and a slender structure leaves little slack along its rigid
 motions. If its entries lay in different cliques, the new variables would have to follow its
 stiffness to within that slack, and on a nonlinear G the steps would crawl. Moving a value from one
-clique to another only changes what the new variables mean, so no guess here can make an answer wrong.
+clique to another only changes what the new variables mean, so no guess can make an answer wrong.
 """
 
 from dataclasses import replace

@@ -60,7 +60,7 @@ def judge(problem: FlatProblem, linear: Linearisation, iterate: Iterate, restart
     proven = progress.least_violation & (problem.constraint_degree <= 1)
     outside = (memory.t > 0) | ~(report.feasibility <= tol)
     restart = phase.warm | (back > 0) | (outside & ~proven)
-    restart &= ~near & (jnp.maximum(phase.restarts, 0) < restarts)
+    restart &= ~near & (jnp.maximum(phase.restarts, 0) < _most_restarts(iterate, restarts))
     iterate = iterate.ended(stalled & ~restart, _explain_stall(iterate, progress))
 
     # No certificate exists for a nonlinear problem. The ray is the way that the run has gone.
@@ -85,6 +85,13 @@ def has_found_way_in(iterate: Iterate) -> Array:
     inside = (memory.t == 0) | (memory.measures.violation <= iterate.tol)
     level = ~memory.phase.restoring | (iterate.report.feasibility <= RESTORED)
     return memory.phase.seeking & inside & level
+
+
+def _most_restarts(iterate: Iterate, restarts: int) -> Array:
+    """One, once a feasible point has closed the gap: only rounding is then in the way."""
+    best = iterate.best
+    closed = (best.grade <= Grade.FEASIBLE) & (best.report.complementarity <= iterate.tol)
+    return jnp.where(closed, min(restarts, 1), restarts)
 
 
 def _descent_behind(problem: FlatProblem, iterate: Iterate) -> Array:
