@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from mtnsdp_jax.marked.elements import Elements
 from mtnsdp_jax.marked.tables import KEPT
 from mtnsdp_jax.model.degree import degrees
-from mtnsdp_jax.model.equations import REINDEXING
+from mtnsdp_jax.model.equations import REINDEXING, with_results
 from mtnsdp_jax.model.model import Data, Model, Traced
 from mtnsdp_jax.model.program import Constants, Program
 from mtnsdp_jax.structure import concrete, patterns
@@ -24,8 +24,7 @@ from mtnsdp_jax.structure.sparsity import Known, interpret
 def indices(traced: Traced, data: Data) -> dict[int, list[np.ndarray]]:
     """The integers of each mark. Raises if they depend on x, or on what a trace hides."""
     assert traced.indices is not None
-    model, constants = traced.model, data.captured.G
-    given = [*constants.arrays, *np.asarray(constants.scalars), *data.args]
+    model, given = traced.model, [*data.captured.G.on_host(), *data.args]
     known = [np.asarray(value) if concrete.is_visible(value) else None for value in given]
     jaxpr, unknown = traced.indices.jaxpr, [None] * len(model.variables.leaves)
     found = iter(zip(_evaluate(jaxpr, known + unknown), model.degrees(traced.indices), strict=True))
@@ -82,13 +81,8 @@ def _evaluate(jaxpr: Jaxpr, inputs: Sequence[np.ndarray | None]) -> list[np.ndar
         operands, results = [read(atom) for atom in equation.invars], None
         if equation.primitive.name == "jit":
             closed = equation.params["jaxpr"]
-            outputs = [
-                v
-                for v, r in zip(closed.jaxpr.outvars, equation.outvars, strict=True)
-                if r in needed
-            ]
-            info = closed.jaxpr.debug_info._replace(result_paths=None)
-            inner = closed.jaxpr.replace(outvars=outputs, debug_info=info)
+            pairs = zip(closed.jaxpr.outvars, equation.outvars, strict=True)
+            inner = with_results(closed.jaxpr, [own for own, result in pairs if result in needed])
             constants = [np.asarray(c) if concrete.is_visible(c) else None for c in closed.consts]
             known.update(zip(wanted, _evaluate(inner, constants + operands), strict=True))
             continue
@@ -160,9 +154,9 @@ class Samples:
 
     @property
     def _flat_inputs(self) -> list[Any]:
-        (arrays, scalars), args = self._inputs
+        constants, args = self._inputs
         x = [jax.ShapeDtypeStruct(leaf.shape, float) for leaf in self._model.variables.leaves]
-        return [*arrays, *np.asarray(scalars), *args, *x]
+        return [*constants.on_host(), *args, *x]
 
     def _drawn(self, array: Any) -> Any:
         if not isinstance(array, jax.ShapeDtypeStruct):

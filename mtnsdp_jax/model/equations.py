@@ -1,6 +1,7 @@
 """Questions about the operations of a jaxpr."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
@@ -19,6 +20,11 @@ def walk(jaxpr: Jaxpr, skip: str | None = None) -> Iterator[JaxprEqn]:
             for inner in value if isinstance(value, tuple | list) else [value]:
                 if isinstance(inner, Jaxpr | ClosedJaxpr):
                     yield from walk(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner, skip)
+
+
+def with_results(jaxpr: Jaxpr, results: list[Any]) -> Jaxpr:
+    """The same operations, returning only these."""
+    return jaxpr.replace(outvars=results, debug_info=jaxpr.debug_info._replace(result_paths=None))
 
 
 def touches_state(equation: JaxprEqn) -> bool:

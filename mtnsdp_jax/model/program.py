@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from mtnsdp_jax.model.degree import degrees
-from mtnsdp_jax.model.equations import walk
+from mtnsdp_jax.model.equations import walk, with_results
 from mtnsdp_jax.model.modes import Modes, find_modes, with_both_modes
 
 _CUSTOM = "custom_jvp_call", "custom_vjp_call"
@@ -31,6 +31,10 @@ class Constants(NamedTuple):
 
     arrays: tuple[Any, ...]
     scalars: Any
+
+    def on_host(self) -> list[Any]:
+        """As the first inputs of a program's jaxpr."""
+        return [*self.arrays, *np.asarray(self.scalars)]
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,7 @@ class Program:
         def keeping(floats: bool) -> Program:
             results: list[Any] = list(self.jaxpr.outvars)
             kept = [v for v in results if jnp.issubdtype(v.aval.dtype, jnp.inexact) == floats]
-            info = self.jaxpr.debug_info._replace(result_paths=None)
-            jaxpr = self.jaxpr.replace(outvars=kept, debug_info=info)
+            jaxpr = with_results(self.jaxpr, kept)
             return dataclasses.replace(self, key=(self.key, floats), jaxpr=jaxpr)
 
         return keeping(True), keeping(False)

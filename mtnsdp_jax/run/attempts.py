@@ -7,7 +7,6 @@ beforehand whether they will stall.
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,39 +18,35 @@ from mtnsdp_jax.run.prepare import Prepared, plan_for
 from mtnsdp_jax.status import Status
 
 _VERDICTS = Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED
+_SHORT_OF_TOLERANCE = Status.STALLED, Status.ALMOST_SOLVED  # after which the next form is tried
 _STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
 
 
-class Attempt(NamedTuple):
-    prepared: Prepared
-    failures: tuple[Status, ...]  # after which the next is tried
-
-
-def in_order(prepared: Prepared, settings: Settings, differentiated: bool) -> Iterator[Attempt]:
+def in_order(prepared: Prepared, settings: Settings, differentiated: bool) -> Iterator[Prepared]:
     """Each is made only when it is reached. A derivative is attached to the model as it is."""
     if not differentiated and (faster := prepared.faster()):
-        yield Attempt(faster, (Status.STALLED,))
+        yield faster
     data = prepared.data
     if isinstance(solver := data.plan.solver, MatrixFreeSolver) and solver.break_even:
         impatient = replace(data.plan, solver=replace(solver, gives_up=np.int32(1)))
-        trial = prepared._replace(data=data._replace(plan=impatient))
-        yield Attempt(trial, (Status.STALLED, Status.ALMOST_SOLVED))
+        yield prepared._replace(data=data._replace(plan=impatient))
         data = data._replace(plan=plan_for(prepared.model, data, settings, dense=True).plan)
-    yield Attempt(prepared._replace(data=data), (Status.STALLED,))
+    yield prepared._replace(data=data)
     if not differentiated and (surer := prepared.surer()):
-        yield Attempt(surer, ())
+        yield surer
 
 
 def best_of(
-    attempts: Iterable[Attempt], drive: Callable[[Prepared, Watch], Result], watch: Watch
+    attempts: Iterable[Prepared], drive: Callable[[Prepared, Watch], Result], watch: Watch
 ) -> Result:
     """The first verdict, or else the best point of all. They share the time limit."""
-    began, limit, results = time.perf_counter(), watch.time_limit, []
-    for prepared, failures in attempts:
+    began, limit = time.perf_counter(), watch.time_limit
+    results: list[Result] = []
+    for prepared in attempts:
         if limit is not None and results:
             watch = replace(watch, time_limit=max(0, limit - (time.perf_counter() - began)))
         results.append(drive(prepared, watch))
-        if int(results[-1].solution.status) not in failures:
+        if int(results[-1].solution.status) not in _SHORT_OF_TOLERANCE:
             break
     last = results[-1].solution
     if len(results) == 1 or int(last.status) in _VERDICTS:

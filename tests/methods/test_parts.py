@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mtnsdp_jax.methods.adaptive.newton_steps import SearchDirection
-from mtnsdp_jax.methods.adaptive.nonlinear import directions, phases, schedule
+from mtnsdp_jax.methods.adaptive.nonlinear import directions, factorise, phases, schedule, verdict
 from mtnsdp_jax.methods.adaptive.nonlinear.barrier import Barrier
 from mtnsdp_jax.methods.adaptive.nonlinear.memory import Outcome
 from mtnsdp_jax.methods.adaptive.nonlinear.merit import Merit, Penalties, Slope
@@ -84,6 +84,47 @@ def test_mu_rises_tenfold_at_most_and_not_beyond_what_f_is_worth():
 def test_thousands_of_blocks_raise_the_first_gap_up_to_a_limit():
     gaps = [blocks * phases.first_mu(1.0, blocks, blocks) for blocks in (1, 30, 300, 30_000)]
     np.testing.assert_allclose(gaps, [1, 1, 10, 30])
+
+
+def test_one_large_block_has_the_same_limit():
+    gaps = [rows * phases.first_mu(1.0, 1, rows) for rows in (5, 1000)]
+    np.testing.assert_allclose(gaps, [15, 30])
+
+
+def test_a_trusted_target_may_follow_a_gap_that_has_stayed_above_mu():
+    assert schedule.most_mu(1.0, 8.0, True) == 8
+    assert schedule.most_mu(1.0, 8.0, False) == schedule.most_mu(1.0, 0.5, True) == 1
+
+
+@pytest.mark.parametrize("H, heavy", [([[-2.0, 0], [0, 3]], False), ([[0, 1.0], [1, 0]], True)])
+def test_the_feasibility_phase_opens_convex_and_is_heavy_only_on_coupled_variables(H, heavy):
+    H, sizes = np.array(H), np.array([1.0, 7.0])
+    curvature = factorise.Curvature.of(jnp.array(H), sizes)
+    weight, _ = factorise.first_weights(outcome(), True, curvature.couples)
+    assert np.linalg.eigvalsh(H + weight * np.diag(curvature.rows / sizes))[0] > 0
+    assert (weight > 10) == heavy
+
+
+def test_neither_a_jammed_step_nor_a_gain_too_small_for_so_many_rows_nears_feasibility():
+    step = outcome(gain=1.0, length=0.5)
+    assert verdict.nears_feasibility(step, 1.0, rows=10)
+    assert not verdict.nears_feasibility(step, 1.0, rows=10_000)
+    assert not verdict.nears_feasibility(outcome(gain=1e6, length=1e-5), 1.0, rows=10)
+
+
+def test_only_a_heavy_regularisation_near_the_end_is_taken_for_rounding_while_that_helps():
+    assert factorise.is_noisy(outcome(), 1.0, gap=1e-7, idle=0)
+    assert not factorise.is_noisy(outcome(), 1.0, gap=0.1, idle=0)
+    assert not factorise.is_noisy(outcome(), 1e-6, gap=1e-7, idle=0)
+    assert factorise.is_noisy(outcome(noisy=True), 0.0, gap=1e-7, idle=0)
+    assert not factorise.is_noisy(outcome(noisy=True), 0.0, gap=1e-7, idle=5)
+
+
+def test_the_final_proximal_term_hardly_holds_a_linear_or_a_convex_variable():
+    H = jnp.array([[0, 0, 0], [0, 0, 1], [0, 1, 1e-2]])
+    curvature = factorise.Curvature.of(H, np.ones(3))
+    linear, bilinear, convex = factorise.proximal_term(curvature, np.ones(3), 0.0, 1.0)
+    assert bilinear == 1 and 0 < linear < 1e-2 and 0 < convex < H[2, 2] / 100
 
 
 def test_gondzios_corrector_moves_only_the_products_that_leave_the_band():

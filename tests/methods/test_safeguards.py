@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mtnsdp_jax as nsdp
-from benchmarks import datasets, large
+from benchmarks import datasets, large, scaling
 from benchmarks.lq import true_cost
 from mtnsdp_jax import Status
 from mtnsdp_jax.methods.adaptive import arc
@@ -83,6 +83,13 @@ def test_mu_rises_and_no_brake_drags_on_the_way_to_a_large_solution():
         solution = solver.run(nsdp.Symmetric(np.eye(20)), size * large.target(20))
         assert solution.success and solution.steps < 28
         np.testing.assert_allclose(solution.x / size, Q * np.maximum(w, 0) @ Q.T, atol=1e-6)
+
+
+def test_a_large_block_whose_steps_miss_their_target_does_not_crawl():
+    problem = scaling.diagonal_with_linear_f(150)
+    solution = problem.solve()
+    assert solution.success and solution.newton_solves <= 17
+    np.testing.assert_allclose(np.diag(solution.Y) * np.exp(solution.x), 1, atol=1e-6)
 
 
 def test_small_gradients_at_a_large_x_are_no_solution():

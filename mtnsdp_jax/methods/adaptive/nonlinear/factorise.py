@@ -27,6 +27,9 @@ _ROUNDING = 1e-14  # of the matrix's diagonal, which the metric must be able to 
 # The share of the diagonal that is added once rounding makes the matrices indefinite. The metric
 # could cure that too, but only with a weight that would stop every variable.
 _NOISE = 8 * 2.0**-52
+_NOISY = 1e-4  # the gap from which rounding can do that
+_SLOWING = 1e-2  # a weight that slows every variable
+_NOISY_PATIENCE = 2  # steps without progress
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _HEAVY_WEIGHT = 1e-8, 100.0
@@ -75,17 +78,27 @@ def request(
     """
     sizes, own = curvature.sizes, curvature.diagonal
     barrier = terms.diagonal(system.B, sizes.size)
-    usual = mu / jnp.minimum(sizes, _LARGEST_SIZE) ** 2
-    # Capped by the barrier's own curvature, so that a variable in large units still moves.
-    usual = jnp.where(barrier > 0, jnp.minimum(usual, _OVER_BARRIER * barrier), usual)
-    final = jnp.where(curvature.rows > 0, 1, _OF_LINEAR) * final_proximal / sizes**2
-    proximal = _PROXIMAL * usual + jnp.where(
-        own > 0, jnp.minimum(final, _OF_CURVATURE * own), final
-    )
+    proximal = proximal_term(curvature, barrier, mu, final_proximal)
     diagonal = barrier + own + equalities.gamma @ system.Jh.entrywise(jnp.square) + proximal
     metric = curvature.rows / sizes + _ROUNDING * jnp.abs(diagonal) + _LEAST_WEIGHT * mu / sizes**2
     proximal += jnp.where(noisy, _NOISE * jnp.abs(diagonal), 0)
     return Request(proximal, metric, *weights, equalities.gamma, equalities.dual, allowed)
+
+
+def proximal_term(curvature: Curvature, barrier: Array, mu: Array, final: Array) -> Array:
+    """The diagonal that stops a drift along rays that cost nothing. `barrier` is that of B."""
+    sizes, own = curvature.sizes, curvature.diagonal
+    usual = mu / jnp.minimum(sizes, _LARGEST_SIZE) ** 2
+    # Capped by the barrier's own curvature, so that a variable in large units still moves.
+    usual = jnp.where(barrier > 0, jnp.minimum(usual, _OVER_BARRIER * barrier), usual)
+    final = jnp.where(curvature.rows > 0, 1, _OF_LINEAR) * final / sizes**2
+    return _PROXIMAL * usual + jnp.where(own > 0, jnp.minimum(final, _OF_CURVATURE * own), final)
+
+
+def is_noisy(outcome: Outcome, regularisation: Array, gap: Array, idle: Array) -> Array:
+    """A heavy regularisation near a solution is put down to rounding, while that helps."""
+    still = outcome.noisy & (idle < _NOISY_PATIENCE)
+    return (gap < _NOISY) & (still | (regularisation > _SLOWING))
 
 
 def first_weights(outcome: Outcome, seeking: Array, coupled: Array) -> tuple[Array, Array]:

@@ -6,7 +6,13 @@ from jax import Array
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
 from mtnsdp_jax.methods.adaptive.newton_steps import SearchDirection, Target
-from mtnsdp_jax.methods.adaptive.nonlinear import directions, multipliers, saddle, schedule
+from mtnsdp_jax.methods.adaptive.nonlinear import (
+    directions,
+    factorise,
+    multipliers,
+    saddle,
+    schedule,
+)
 from mtnsdp_jax.methods.adaptive.nonlinear.directions import Corrections, Descent
 from mtnsdp_jax.methods.adaptive.nonlinear.memory import Advance, Memory, Outcome
 from mtnsdp_jax.methods.adaptive.nonlinear.search import ArcSearch
@@ -22,9 +28,6 @@ _DAMPED = 0.1  # the share of the dual residual below which the rest is the damp
 _UNCENTRED_PATIENCE = 3  # steps without progress, after which x is as good as it will get
 _HELD_ROOM = 0.2  # the share of the way to the boundary that a step leaves while mu is held
 _ROUNDING = 1e-14  # of the merit function, over its terms
-_NOISY = 1e-4  # the gap from which rounding can make the Newton matrix indefinite
-_HEAVY = 1e-2  # a regularisation that slows every variable
-_NOISY_PATIENCE = 2  # steps without progress
 _LATE = 10.0  # times the tolerance: from this gap, the barrier's rounding can be as large as mu
 
 
@@ -79,7 +82,9 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> Adva
         last_regularisation=jnp.where(
             regularisation > 0, regularisation, memory.outcome.last_regularisation
         ),
-        noisy=_is_noisy(iterate, regularisation),
+        noisy=factorise.is_noisy(
+            memory.outcome, regularisation, iterate.report.complementarity, memory.progress.idle
+        ),
         decrement=-descent.slope,
         gain=jnp.where((t > 0) & ~phase.seeking, 0, found.gain),
         saddle=at_saddle,
@@ -125,13 +130,6 @@ def _target(
     target = Target.above(floor, mu, present)
     no = jnp.array(False)
     return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)
-
-
-def _is_noisy(iterate: Iterate, regularisation: Array) -> Array:
-    """A heavy regularisation near a solution is put down to rounding, while that helps."""
-    memory: Memory = iterate.memory
-    still = memory.outcome.noisy & (memory.progress.idle < _NOISY_PATIENCE)
-    return (iterate.report.complementarity < _NOISY) & (still | (regularisation > _HEAVY))
 
 
 def _has_found_x(iterate: Iterate, r_d: Array, damped: Array) -> Array:

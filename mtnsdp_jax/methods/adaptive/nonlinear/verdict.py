@@ -6,7 +6,7 @@ from jax import Array, lax
 from mtnsdp_jax.flat.linearisation import Linearisation
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import stopping
-from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Progress
+from mtnsdp_jax.methods.adaptive.nonlinear.memory import Memory, Outcome, Progress
 from mtnsdp_jax.methods.adaptive.nonlinear.restoration import RESTORED
 from mtnsdp_jax.methods.adaptive.residuals import LOOSEST, constraint_terms, variable_sizes
 from mtnsdp_jax.methods.base import Grade, Iterate
@@ -179,6 +179,12 @@ def _is_balanced(linear: Linearisation, iterate: Iterate, curved: bool) -> Array
     return (left <= _CANCELLED * (terms + curvature @ sizes)) | (terms == 0)
 
 
+def nears_feasibility(outcome: Outcome, first_mu: Array, rows: int) -> Array:
+    """Whether a step of the feasibility phase has gained enough to count as progress."""
+    gained = outcome.gain > _BARRIER_GAIN * first_mu * max(1, rows / _FEW_ROWS)
+    return gained & (outcome.length > _JAMMED)
+
+
 def _progress(iterate: Iterate, rows: int) -> Progress:
     memory: Memory = iterate.memory
     report, old, gain, phase = iterate.report, memory.progress, memory.outcome.gain, memory.phase
@@ -191,8 +197,7 @@ def _progress(iterate: Iterate, rows: int) -> Progress:
     advanced |= feasible & (
         gain > jnp.maximum(least * memory.measures.gap_scale, _BARRIER_GAIN * iterate.mu)
     )
-    gained = gain > _BARRIER_GAIN * phase.mu * max(1, rows / _FEW_ROWS)
-    advanced |= phase.seeking & gained & (memory.outcome.length > _JAMMED)
+    advanced |= phase.seeking & nears_feasibility(memory.outcome, phase.mu, rows)
     return old._replace(
         idle=jnp.where(advanced, 0, old.idle + 1),
         kkt=jnp.where(advanced, jnp.minimum(old.kkt, report.kkt), old.kkt),
