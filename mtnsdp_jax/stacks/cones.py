@@ -25,7 +25,7 @@ TINY = 4
 # than a decomposition.
 _LANCZOS_ORDER, _LANCZOS_ROWS = 24, 96
 _LANCZOS_STEPS = 16
-_PANELLED = 700  # the order from which the flops saved outweigh the copies
+_PANELLED = 600  # the order from which the flops saved outweigh the copies
 _WRITTEN_OUT = 1000  # so much noise is a constant, which needs no kernel
 _LARGE = 48  # above this order, gathering a diagonal beats a masked sum
 

@@ -51,3 +51,45 @@ def test_the_lightest_steel_rod_for_a_frequency_has_its_closed_form():
     assert solution.success and solution.steps < 50 and solution.auxiliary.new.size > 10
     expected = tip * np.sinh(omega * length * (density / modulus) ** 0.5) ** 2
     assert solution.fun == pytest.approx(expected, rel=1e-3)
+
+
+def cantilever(bays):
+    """A steel truss one bay deep: its G of the areas, the bars' lengths, and the least volume.
+
+    The bars' forces follow from statics, and so does the least volume for a compliance.
+    """
+    load, compliance, modulus = 1e4, 100.0 * bays, 2e11
+    nodes = np.array([[i, j] for i in range(bays + 1) for j in (0, 1)], float)
+    bars = (2 * np.arange(bays)[:, None, None] + [[0, 2], [1, 3], [2, 3], [0, 3]]).reshape(-1, 2)
+    along, order = nodes[bars[:, 1]] - nodes[bars[:, 0]], 4 * bays
+    lengths = np.linalg.norm(along, axis=1)
+    free = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 4
+    b, free = np.c_[-along, along] / lengths[:, None] * (free >= 0), np.maximum(free, 0)
+    indices = np.stack(np.broadcast_arrays(free[:, :, None], free[:, None]), -1).reshape(-1, 2)
+    indices = np.r_[indices, [[order - 1, order], [order, order - 1], [order, order]]]
+
+    def G(areas):
+        stiffness = (modulus * areas / lengths)[:, None, None] * b[:, :, None] * b[:, None]
+        values = jnp.r_[stiffness.ravel(), load, load, compliance]
+        return nsdp.Sparse(BCOO((values, indices), shape=(order + 1,) * 2))
+
+    statics = np.zeros((order, order))
+    np.add.at(statics, (free, np.arange(order)[:, None]), b)
+    forces = np.linalg.solve(statics, load * np.eye(order)[-1])
+    return G, lengths, (abs(forces) @ lengths) ** 2 / modulus / compliance
+
+
+def test_a_dense_truss_in_pascals_loses_no_digits_to_its_rigid_motions():
+    G, lengths, least = cantilever(20)
+    volume = lambda radii: np.pi * lengths @ radii**2
+    solution = nsdp.solve(volume, np.full(80, 0.05), lambda r: (G(np.pi * r**2), r))
+    assert solution.success and solution.fun == pytest.approx(least, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_slender_truss_in_pascals_gives_way_to_the_dense_block(capsys):
+    G, lengths, least = cantilever(60)
+    volume = lambda areas: lengths @ areas
+    solution = nsdp.solve(volume, np.full(240, 0.01), lambda a: (G(a), a), verbose=True)
+    assert solution.success and "cliques stalled" in capsys.readouterr().out
+    assert solution.fun == pytest.approx(least, rel=1e-5)

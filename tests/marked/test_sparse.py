@@ -161,31 +161,3 @@ def stored(x, *indices):
 def test_bad_input_is_named(G, message):
     with pytest.raises((ValueError, TypeError), match=message):
         nsdp.solve(jnp.sum, np.arange(1.0, 5), G)
-
-
-@pytest.mark.slow
-def test_a_slender_truss_in_pascals_gives_way_to_the_dense_block(capsys):
-    # Its bars' forces follow from statics, and so does the least volume for a compliance.
-    bays, load, compliance, modulus = 60, 1e4, 6e3, 2e11
-    nodes = np.array([[i, j] for i in range(bays + 1) for j in (0, 1)], float)
-    bars = (2 * np.arange(bays)[:, None, None] + [[0, 2], [1, 3], [2, 3], [0, 3]]).reshape(-1, 2)
-    along, order = nodes[bars[:, 1]] - nodes[bars[:, 0]], 4 * bays
-    lengths = np.linalg.norm(along, axis=1)
-    free = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 4
-    b, free = np.c_[-along, along] / lengths[:, None] * (free >= 0), np.maximum(free, 0)
-    indices = np.stack(np.broadcast_arrays(free[:, :, None], free[:, None]), -1).reshape(-1, 2)
-    indices = np.r_[indices, [[order - 1, order], [order, order - 1], [order, order]]]
-
-    def G(areas):
-        stiffness = (modulus * areas / lengths)[:, None, None] * b[:, :, None] * b[:, None]
-        values = jnp.r_[stiffness.ravel(), load, load, compliance]
-        return nsdp.Sparse(BCOO((values, indices), shape=(order + 1,) * 2)), areas
-
-    solution = nsdp.solve(lambda areas: lengths @ areas, np.full(order, 0.01), G, verbose=True)
-    statics = np.zeros((order, order))
-    np.add.at(statics, (free, np.arange(order)[:, None]), b)
-    forces = np.linalg.solve(statics, load * np.eye(order)[-1])
-    assert solution.success and "cliques stalled" in capsys.readouterr().out
-    assert solution.fun == pytest.approx(
-        (abs(forces) @ lengths) ** 2 / modulus / compliance, rel=1e-5
-    )

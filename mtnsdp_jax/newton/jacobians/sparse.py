@@ -18,6 +18,10 @@ from mtnsdp_jax.newton.passes import Chunking, Colouring, Samples, static
 from mtnsdp_jax.newton.terms import Operator, Patches, Scattered
 from mtnsdp_jax.stacks import cones
 
+# Up to this order, a brick element's, G_j is taken in its eigenbasis. A and B are huge along a
+# slender structure's rigid motions, and each must lose those before the two are multiplied.
+_LARGEST_ELEMENT = 24
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -171,10 +175,14 @@ def _image(
 ) -> Array:
     """2 E(G_j) at the entries (p, q), as (entries, variables). B is None if it equals A."""
     size, rows, right = support.shape[1], A[support], (A if B is None else B)[support]
+    if 1 < size <= _LARGEST_ELEMENT:
+        values, Q = cones.eigh(G)
+        left, right = values[..., None] * cones.matmul(Q.mT, rows), cones.matmul(Q.mT, right)
+    else:
+        left = cones.matmul(G, rows)
     if in_full:
-        product = ((G @ rows).mT @ right).reshape(len(G), -1)
+        product = (left.mT @ right).reshape(len(G), -1)
     else:  # as (s, m, variables), so that picking an entry copies a whole row
-        left = cones.add(G[:, :, i, None] * rows[:, None, i] for i in range(size))
         left, right = lax.optimization_barrier(
             (jnp.moveaxis(left, 0, 2), jnp.moveaxis(right, 0, 2))
         )
