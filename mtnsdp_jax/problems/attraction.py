@@ -1,8 +1,11 @@
 """A certified region of attraction, by sums of squares."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from mtnsdp_jax import sos
@@ -13,6 +16,34 @@ from mtnsdp_jax.sos.polynomial import as_polynomial
 
 _MARGIN = 1e-6  # by which V is positive and falls, in the field's own units
 _MULTIPLIER_DEGREE = 4  # a higher one gains little, unless the field needs it
+_LEAST_LENGTH = 0.5  # in the unknowns' unit: a smaller region takes hundreds of steps
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InUnits(Mapping[str, Any]):
+    """Unknowns that read as if in z, but whose leaves are those in z / `unit`.
+
+    A coefficient of degree d changes with the d-th power of that unit, which no solver would bear.
+    """
+
+    leaves: dict[str, Any]
+    unit: float = dataclasses.field(metadata={"static": True})
+
+    def __getitem__(self, name: str) -> Any:
+        value = self.leaves[name]
+        if name == "beta":
+            return value * self.unit**2
+        return value(sos.indeterminates(value.exponents.shape[1]) / self.unit)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.leaves)
+
+    def __len__(self) -> int:
+        return len(self.leaves)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
 
 
 def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -> Problem:
@@ -23,7 +54,8 @@ def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -
 
     `field` maps the n indeterminates to n polynomials, which vanish at zero. V has the even
     `degree`. x has `V`, `beta`, and the multipliers `s` and `t`, which start at zero.
-    G has those conditions in z over the length at which the field becomes nonlinear.
+    G has those conditions in z over the length at which the field becomes nonlinear. If that is
+    far from 1, x is a read-only mapping in place of a dict.
     """
     require_64_bits()
     if read_count(degree, "degree", 2) % 2:
@@ -39,7 +71,7 @@ def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -
     rate, length = _units(dynamics)
     square = z @ z / length**2
 
-    def G(x: dict[str, Any]) -> dict[str, SumOfSquares]:
+    def G(x: Mapping[str, Any]) -> dict[str, SumOfSquares]:
         V, s, t = x["V"], x["s"], x["t"]
         conditions = {
             "positive": V - _MARGIN * square,
@@ -50,13 +82,15 @@ def region_of_attraction(field: Callable[[Any], Any], n: int, degree: int = 2) -
         return {name: SumOfSquares(p(length * z)) for name, p in conditions.items()}
 
     highest = max(min(degree, _MULTIPLIER_DEGREE), dynamics.degree // 2 * 2)
+    # A power of ten, so that similar fields share their solver.
+    unit = 10.0 ** math.floor(math.log10(length / _LEAST_LENGTH))
     x0 = {
-        "V": sos.unknown(z, range(2, degree + 1), start=square),
+        "V": sos.unknown(z, range(2, degree + 1), start=square * unit**2),
         "s": sos.unknown(z, range(2, highest + 1)),
         "t": sos.unknown(z, range(degree - 1)),
         "beta": 0.0,
     }
-    return Problem(lambda x: -x["beta"], x0, G)
+    return Problem(lambda x: -x["beta"], x0 if unit == 1 else InUnits(x0, unit), G)
 
 
 def _units(dynamics: sos.Polynomial) -> tuple[float, float]:

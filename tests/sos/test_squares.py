@@ -104,11 +104,18 @@ def van_der_pol(z):
 
 
 @pytest.mark.parametrize(
-    "degree, best", [(2, 1.5168), (4, 2.1421), pytest.param(6, 2.3418, marks=pytest.mark.slow)]
+    "degree, best, unit",
+    [
+        (2, 1.5168, 1),
+        (4, 2.1421, 1),
+        (4, 2.1421, 0.01),
+        pytest.param(6, 2.3418, 1, marks=pytest.mark.slow),
+    ],
 )
-def test_van_der_pols_region_holds_when_sampled_and_simulated(degree, best):
-    solution = nsdp.problems.region_of_attraction(van_der_pol, 2, degree).solve()
-    V, beta = solution.x["V"], solution.x["beta"]
+def test_van_der_pols_region_holds_when_sampled_and_simulated(degree, best, unit):
+    field = lambda z: [unit * slope for slope in van_der_pol(z / unit)]
+    solution = nsdp.problems.region_of_attraction(field, 2, degree).solve()
+    V, beta = solution.x["V"](unit * sos.indeterminates(2)), solution.x["beta"] / unit**2
     assert solution.success and beta == pytest.approx(best, rel=1e-3)
     points = np.random.default_rng(0).uniform(-3, 3, (20_000, 2))
     level = np.array(V(points))
