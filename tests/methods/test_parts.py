@@ -92,8 +92,9 @@ def test_one_large_block_has_the_same_limit():
 
 
 def test_a_trusted_target_may_follow_a_gap_that_has_stayed_above_mu():
-    assert schedule.most_mu(1.0, 8.0, True) == 8
-    assert schedule.most_mu(1.0, 8.0, False) == schedule.most_mu(1.0, 0.5, True) == 1
+    most = [schedule.most_mu(1.0, present, 1e6, 10) for present in (0.5, 8.0, 50.0)]
+    np.testing.assert_allclose(most, [1, 8, 10])
+    assert schedule.most_mu(1.0, 8.0, 20.0, 10) == 2
 
 
 @pytest.mark.parametrize("H, heavy", [([[-2.0, 0], [0, 3]], False), ([[0, 1.0], [1, 0]], True)])

@@ -33,7 +33,9 @@ _NOISY_PATIENCE = 2  # steps without progress
 
 # Weights of the regularisation, which at 1 makes H diagonally dominant.
 _LEAST_WEIGHT, _HEAVY_WEIGHT = 1e-8, 100.0
-_CONVEX_WEIGHT = 4.0  # 1 would cancel a negative curvature exactly, and the step overshoot
+# For uncoupled variables: the first and the least. At 1 a negative curvature would cancel exactly,
+# and the step could leap to where G is flat.
+_LIGHT_WEIGHT, _CONVEX_WEIGHT = 4.0, 2.0
 _GROWTH, _DECAY = 4.0, 8.0  # after a very short step; and for the first try after a definite matrix
 _VERY_SHORT = 0.1  # the length of such a step
 _FALLING_WELL = 0.2  # the share of the shift that a step of the feasibility phase should remove
@@ -104,15 +106,16 @@ def is_noisy(outcome: Outcome, regularisation: Array, gap: Array, idle: Array) -
 def first_weights(outcome: Outcome, seeking: Array, coupled: Array) -> tuple[Array, Array]:
     """The first two regularisations to try, as in the method of Levenberg and Marquardt.
 
-    The feasibility phase begins with one that makes its model convex, and keeps it while the shift
-    falls well. Where variables are `coupled` it is heavy. So if the linear ones alone can make G
-    feasible, the others stay where the user put them.
+    The feasibility phase keeps its own while the shift falls well. Where variables are `coupled`
+    that begins heavy: if the linear ones alone can make G feasible, the others stay where the user
+    put them. Otherwise it only keeps the model convex.
     """
     last = outcome.last_regularisation
     easing = jnp.where(outcome.removed > _FALLING_WELL, last, last / _GROWTH)
     after_short = jnp.where(outcome.regularisation > 0, _GROWTH * last, last)
     first = jnp.where(outcome.length < _VERY_SHORT, after_short, 0)
-    opening = jnp.where(coupled, _HEAVY_WEIGHT, _CONVEX_WEIGHT)
+    easing = jnp.where(coupled, easing, jnp.maximum(easing, _CONVEX_WEIGHT))
+    opening = jnp.where(coupled, _HEAVY_WEIGHT, _LIGHT_WEIGHT)
     first = jnp.where(seeking, jnp.where(last > 0, easing, opening), first)
     return first, jnp.where(last > 0, last / _DECAY, _LEAST_WEIGHT)
 

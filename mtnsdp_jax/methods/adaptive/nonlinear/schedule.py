@@ -57,12 +57,13 @@ def least_mu(phase: Phase, t: Array, mu: Array, curved: bool) -> Array:
     return jnp.where(phase.warm, 0, jnp.maximum(CUT * phase.mu * t, gradual))
 
 
-def most_mu(mu: Array, present: Array, trusted: Array) -> Array:
+def most_mu(mu: Array, present: Array, worth: Array, rows: int) -> Array:
     """Mehrotra's rule cuts the `present` gap of a row, even where that has stayed above mu.
 
-    A step on a curved G can miss its target tenfold, and to hold that target would be to crawl.
+    A step on a curved block can miss its target tenfold, and to hold that target would be to crawl.
+    The limits are those of `raised_mu`.
     """
-    return jnp.where(trusted, jnp.maximum(mu, present), mu)
+    return jnp.maximum(mu, jnp.minimum(present, jnp.minimum(mu / CUT, worth / rows)))
 
 
 def raised_mu(outcome: Outcome, mu: Array, worth: Array, rows: int) -> Array:

@@ -40,6 +40,16 @@ class Bend(NamedTuple):
     h: Array
 
 
+class _Pair(NamedTuple):
+    """A trial without curved blocks, and Y's step beside it."""
+
+    halvings: Array
+    cuts: Array
+    trial: Trial
+    dY: Blocks
+    done: Array
+
+
 class _Fit(NamedTuple):
     """A trial on curved blocks."""
 
@@ -126,26 +136,34 @@ class ArcSearch(NamedTuple):
         return jnp.where(cones.all_finite((self.descent.direction.delta.x, longest)), trials, 0)
 
     def _backtrack(self, here: Array, noise: Array, longest: Array) -> tuple[Trial, Blocks, Array]:
-        """Without curved blocks: halve the step until it is accepted."""
+        """Halve x's step until it is accepted, and then cut Y's while it leaves the cone.
+
+        One loop does both, since a GPU waits for the host at each loop of unknown length.
+        """
         system, direction = self.model.system, self.descent.direction
         bends = self.problem.constraint_degree > 1
         arc = self._arc(self._bend()) if bends else self.model.blank().delta
 
-        def attempt(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
-            halvings, _ = carry
-            return halvings + 1, self._try(here, noise, arc, 0.5**halvings * longest)[0]
+        def attempt(last: _Pair) -> _Pair:
+            halvings = last.halvings + ~last.trial.accepted
+            cuts = last.cuts + last.trial.accepted
+            kept = 0.5**halvings
+            trial, _ = self._try(here, noise, arc, kept * longest)
+            dY, reach = direction.delta.Y, direction.dual
+            if bends:
+                dY = each(lambda dY, arc: dY + trial.length * arc, dY, arc.Y)
+                reach = system.dual_reach(dY)
+            # Where the search has cut x's step, the model that gave Y's is as poor.
+            length = jnp.minimum(kept, self.fraction * reach) * _DUAL_CUT**cuts
+            done = trial.accepted & is_dual_inside(system.Y, dY, length, self.fraction)
+            return _Pair(halvings, cuts, trial, each(lambda dY: length * dY, dY), done)
 
-        limit, stay = self._limit(longest, _HALVINGS), self._staying()
-        tries, trial = lax.while_loop(
-            lambda carry: ~carry[1].accepted & (carry[0] < limit), attempt, (jnp.int32(0), stay)
+        limit, zero = self._limit(longest, _HALVINGS), self.model.blank().delta.Y
+        stay = _Pair(jnp.int32(-1), jnp.int32(0), self._staying(), zero, jnp.array(False))
+        found = lax.while_loop(
+            lambda last: ~last.done & (last.halvings + last.cuts + 1 < limit), attempt, stay
         )
-        trial, dY, reach = choose(trial.accepted, trial, stay), direction.delta.Y, direction.dual
-        if bends:
-            dY = each(lambda dY, arc: dY + trial.length * arc, dY, arc.Y)
-            reach = system.dual_reach(dY)
-        # Where the search has cut x's step, the model that gave Y's is as poor.
-        dY = self._dual_step(dY, 0.5 ** (tries - 1), reach)
-        dY = choose(trial.accepted, dY, self.model.blank().delta.Y)
+        trial, dY = choose(found.done, (found.trial, found.dY), (stay.trial, zero))
         return trial, dY, trial.length * (direction.delta.z + trial.length * arc.z)
 
     def _backtrack_turning(self, here: Array, noise: Array, T: Blocks, longest: Array) -> _Fit:

@@ -1,7 +1,7 @@
 """One step on the damped barrier problem."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mtnsdp_jax.flat.problem import FlatProblem
 from mtnsdp_jax.methods.adaptive import newton_steps as newton
@@ -18,7 +18,7 @@ from mtnsdp_jax.methods.adaptive.nonlinear.memory import Advance, Memory, Outcom
 from mtnsdp_jax.methods.adaptive.nonlinear.search import ArcSearch
 from mtnsdp_jax.methods.adaptive.nonlinear.subproblem import Subproblem
 from mtnsdp_jax.methods.adaptive.stopping import misses_only_stationarity
-from mtnsdp_jax.methods.base import Iterate, choose, seldom
+from mtnsdp_jax.methods.base import Iterate, choose
 from mtnsdp_jax.newton.system import Point
 from mtnsdp_jax.stacks import cones
 from mtnsdp_jax.stacks.cones import each
@@ -50,17 +50,19 @@ def newton_step(problem: FlatProblem, iterate: Iterate, correctors: int) -> Adva
     fraction = newton.share_of_reach(descent.direction, target, phase.warm)
     fraction = jnp.minimum(fraction, 1 - _HELD_ROOM * target.share)
 
-    # A last step may need only its multipliers corrected, and a regularised one may be at a saddle.
-    found_x, no = _has_found_x(iterate, model.r_d, r_d), jnp.array(False)
-    correction = seldom(
-        found_x,
-        lambda: multipliers.corrected(model, point, measures, iterate.tol),
-        multipliers.Correction(point.Y, point.z, no),
-    )
-    direction, at_saddle = seldom(
-        (regularisation > 0) & ~found_x,
-        lambda: _round_saddle(iterate, subproblem, descent, target.mu),
-        (descent.direction, no),
+    # A regularised step may be at a saddle, and a last one may need only its multipliers corrected.
+    no, uncorrected = jnp.array(False), multipliers.Correction(point.Y, point.z, jnp.array(False))
+    direction, at_saddle, correction = lax.switch(
+        jnp.select([_has_found_x(iterate, model.r_d, r_d), regularisation > 0], [2, 1], 0),
+        [
+            lambda: (descent.direction, no, uncorrected),
+            lambda: (*_round_saddle(iterate, subproblem, descent, target.mu), uncorrected),
+            lambda: (
+                descent.direction,
+                no,
+                multipliers.corrected(model, point, measures, iterate.tol),
+            ),
+        ],
     )
 
     h_terms = abs(model.system.Jh) @ jnp.abs(point.x)
@@ -126,7 +128,9 @@ def _target(
     worth = jnp.abs(measures.gradient) @ subproblem.curvature.sizes
     raised = jnp.where(may_rise, schedule.raised_mu(outcome, old, worth, rows), 0)
     floor = schedule.final_mu(measures, subproblem.damping, memory.progress.idle, iterate.tol, rows)
-    mu = jnp.maximum(jnp.minimum(mu, schedule.most_mu(old, present, trusted)), raised)
+    may_follow = trusted & problem.has_curved_blocks
+    most = jnp.where(may_follow, schedule.most_mu(old, present, worth, rows), old)
+    mu = jnp.maximum(jnp.minimum(mu, most), raised)
     target = Target.above(floor, mu, present)
     no = jnp.array(False)
     return choose(phase.seeking, Target(monotone, jnp.ones(()), no, no), target)
