@@ -114,13 +114,10 @@ class LinearRewriting:
                 side and own(side[:-1]) for side in fields["bound_multipliers"]
             ),
         }
-        # A solution of the user's plain model has one structure, however it was found.
-        return (
-            restored
-            if self.unaided
-            else restored
-            | {"auxiliary": Auxiliary(tables.fitted.units * new, Y, z, tables.fitted.signs)}
-        )
+        if self.unaided:  # a solution of a plain model has one structure, however it was found
+            return restored
+        units, signs = tables.fitted
+        return restored | {"auxiliary": Auxiliary(units * new, Y, z, signs)}
 
     def _multipliers(self, Y: list[Array], of_ties: Array, tables: Tables) -> Any:
         """The maps from r are linear, so its multiplier is their adjoint's image."""

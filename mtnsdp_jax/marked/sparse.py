@@ -47,8 +47,8 @@ class _OnPattern(Liftable):
     def lifting(self, context: Context) -> Lifting:
         form = PatternForm(self.matrix.shape[0], self.matrix.data.dtype.kind == "c")
         known = _Known(context.name, context.variables, context.capacity)
-        summed = not (self.completable or form.is_complex)
-        key = Key(*context.indices(), *(context.elements() if summed else ()))
+        has_elements = not (self.completable or form.is_complex)
+        key = Key(*context.indices(), *(context.elements() if has_elements else ()))
         return _lifting(key, form, self.completable, known)
 
 

@@ -54,13 +54,11 @@ def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
         return np.cumsum([0, *(getattr(lifting, name).shape[0] for lifting in liftings)])
 
     of_result, of_new = joined("of_result"), joined("of_new")
-    of_moduli = sparse.block_diag(
-        [
-            sparse.csr_array(v.of_result.shape) if v.of_moduli is None else v.of_moduli
-            for v in liftings
-        ]
+    of_moduli = sparse.block_diag([_of_moduli(lifting) for lifting in liftings])
+    signs = np.ones(of_result.shape[1]) if of_moduli.nnz else None
+    slots = sparse.hstack(
+        [of_result, of_new] + ([] if signs is None else [of_moduli]), format="csr"
     )
-    slots = sparse.hstack([of_result, of_new, *[of_moduli] * (of_moduli.nnz > 0)], format="csr")
     slots.resize(slots.shape[0] + 1, slots.shape[1])
     stacks, sources = _stacks(liftings, offsets("of_result"))
     tables = Tables(
@@ -70,9 +68,7 @@ def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
         mirrors=[_if_any(lifting.mirrors) for lifting in liftings],
         mirrored=[lifting.mirrored for lifting in liftings],
         forms=[lifting.tables for lifting in liftings],
-        fitted=Fitted(
-            np.ones(of_new.shape[1]), np.ones(of_result.shape[1]) if of_moduli.nnz else None
-        ),
+        fitted=Fitted(np.ones(of_new.shape[1]), signs),
     )
     pairs = zip(liftings, offsets("magnitudes"), strict=False)
     unit_from = np.concatenate([lifting.unit_from + offset for lifting, offset in pairs])
@@ -80,6 +76,11 @@ def join_liftings(liftings: tuple[Lifting, ...]) -> Joined:
         SparseMap.of(joined("start")), SparseMap.of(joined("magnitudes")), unit_from
     )
     return Joined(tables, start, sources)
+
+
+def _of_moduli(lifting: Lifting) -> sparse.csr_array:
+    none = sparse.csr_array(lifting.of_result.shape)
+    return none if lifting.of_moduli is None else lifting.of_moduli
 
 
 def _if_any(matrix: sparse.csr_array) -> SparseMap | None:

@@ -53,10 +53,11 @@ def test_the_lightest_steel_rod_for_a_frequency_has_its_closed_form():
     assert solution.fun == pytest.approx(expected, rel=1e-3)
 
 
-def cantilever(bays):
+def cantilever(bays, sideways=1.0):
     """A steel truss one bay deep: its G of the areas, the bars' lengths, and the least volume.
 
     The bars' forces follow from statics, and so does the least volume for a compliance.
+    `sideways` is the unit of the displacements along the truss.
     """
     load, compliance, modulus = 1e4, 100.0 * bays, 2e11
     nodes = np.array([[i, j] for i in range(bays + 1) for j in (0, 1)], float)
@@ -65,11 +66,14 @@ def cantilever(bays):
     lengths = np.linalg.norm(along, axis=1)
     free = (2 * bars[:, :, None] + [0, 1]).reshape(-1, 4) - 4
     b, free = np.c_[-along, along] / lengths[:, None] * (free >= 0), np.maximum(free, 0)
+    scaled = b * [sideways, 1, sideways, 1]
     indices = np.stack(np.broadcast_arrays(free[:, :, None], free[:, None]), -1).reshape(-1, 2)
     indices = np.r_[indices, [[order - 1, order], [order, order - 1], [order, order]]]
 
     def G(areas):
-        stiffness = (modulus * areas / lengths)[:, None, None] * b[:, :, None] * b[:, None]
+        stiffness = (
+            (modulus * areas / lengths)[:, None, None] * scaled[:, :, None] * scaled[:, None]
+        )
         values = jnp.r_[stiffness.ravel(), load, load, compliance]
         return nsdp.Sparse(BCOO((values, indices), shape=(order + 1,) * 2))
 
@@ -79,7 +83,13 @@ def cantilever(bays):
     return G, lengths, (abs(forces) @ lengths) ** 2 / modulus / compliance
 
 
-def test_a_dense_truss_in_pascals_loses_no_digits_to_its_rigid_motions():
+def test_a_dense_truss_loses_no_digits_to_the_units_of_its_rows():
+    G, lengths, least = cantilever(20, sideways=1e-7)
+    solution = nsdp.solve(lambda areas: lengths @ areas, np.full(80, 0.01), lambda a: (G(a), a))
+    assert solution.success and solution.fun == pytest.approx(least, rel=1e-7)
+
+
+def test_a_dense_truss_loses_no_digits_to_its_rigid_motions():
     G, lengths, least = cantilever(20)
     volume = lambda radii: np.pi * lengths @ radii**2
     solution = nsdp.solve(volume, np.full(80, 0.05), lambda r: (G(np.pi * r**2), r))

@@ -176,7 +176,9 @@ def _image(
     """2 E(G_j) at the entries (p, q), as (entries, variables). B is None if it equals A."""
     size, rows, right = support.shape[1], A[support], (A if B is None else B)[support]
     if 1 < size <= _LARGEST_ELEMENT:
-        values, Q = cones.eigh(G)
+        units = jnp.sqrt(jnp.diagonal(A))[support][..., None]  # or large rows would hide small ones
+        values, Q = cones.eigh(units * G * units.mT)
+        Q /= units
         left, right = values[..., None] * cones.matmul(Q.mT, rows), cones.matmul(Q.mT, right)
     else:
         left = cones.matmul(G, rows)
