@@ -80,10 +80,11 @@ def final_mu(measures: Measures, damping: Array, idle: Array, tol: Array, rows: 
     """The floor of mu.
 
     The damping leaves a multiple of mu in the dual residual. If correcting the multipliers has not
-    removed that, mu must fall further than the gap needs.
+    removed that, mu must fall further than the gap needs, but no further than that: rounding grows as
+    mu falls.
     """
     scale = measures.gap_scale / rows
-    lower = CUT * jnp.minimum(scale, 1 / cones.magnitude(damping / measures.r_d_scale))
+    lower = jnp.minimum(CUT * scale, 1 / cones.magnitude(damping / measures.r_d_scale))
     return newton.FINAL_GAP * tol * jnp.where(idle > _CORRECTING, lower, scale)
 
 
