@@ -80,8 +80,8 @@ def final_mu(measures: Measures, damping: Array, idle: Array, tol: Array, rows: 
     """The floor of mu.
 
     The damping leaves a multiple of mu in the dual residual. If correcting the multipliers has not
-    removed that, mu must fall further than the gap needs, but no further than that: rounding grows as
-    mu falls.
+    removed that, mu must fall further than the gap needs. It falls no further than that
+    takes, since rounding grows as it does.
     """
     scale = measures.gap_scale / rows
     lower = jnp.minimum(CUT * scale, 1 / cones.magnitude(damping / measures.r_d_scale))
